@@ -1,0 +1,133 @@
+"""Recover a population's changing birth and survival rates from counts.
+
+Names are imported on first use, so that importing the package, or asking for `--help`, does not load JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxleslie._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from jaxleslie import plot as plot
+    from jaxleslie._demography.analysis import Analysis as Analysis
+    from jaxleslie._demography.analysis import analyze as analyze
+    from jaxleslie._demography.calibration import Calibrated as Calibrated
+    from jaxleslie._demography.curves import Curve as Curve
+    from jaxleslie._demography.curves import Gompertz as Gompertz
+    from jaxleslie._demography.curves import Logistic as Logistic
+    from jaxleslie._demography.curves import Siler as Siler
+    from jaxleslie._demography.curves import Weibull as Weibull
+    from jaxleslie._demography.life_table import LifeTable as LifeTable
+    from jaxleslie._demography.linked import LinkedTable as LinkedTable
+    from jaxleslie._demography.perron import growth_rate as growth_rate
+    from jaxleslie._dynamics.density import DensityDependence as DensityDependence
+    from jaxleslie._dynamics.deviations import Deviations as Deviations
+    from jaxleslie._dynamics.effect import Effect as Effect
+    from jaxleslie._dynamics.impacts import KnifeEdge as KnifeEdge
+    from jaxleslie._dynamics.impacts import SmoothImpact as SmoothImpact
+    from jaxleslie._dynamics.initial import Initial as Initial
+    from jaxleslie._dynamics.movement import Movement as Movement
+    from jaxleslie._dynamics.projection import Census as Census
+    from jaxleslie._dynamics.steps import Steps as Steps
+    from jaxleslie._dynamics.yearly import Covariates as Covariates
+    from jaxleslie._dynamics.yearly import Known as Known
+    from jaxleslie._dynamics.yearly import Removals as Removals
+    from jaxleslie._errors import InputError as InputError
+    from jaxleslie._inference.bayes.posterior import Posterior as Posterior
+    from jaxleslie._inference.bayes.posterior import sample as sample
+    from jaxleslie._inference.curve_fits import fit_curve as fit_curve
+    from jaxleslie._inference.curve_fits import fit_pregnancy as fit_pregnancy
+    from jaxleslie._inference.diagnostics import breakpoint_test as breakpoint_test
+    from jaxleslie._inference.diagnostics import jitter as jitter
+    from jaxleslie._inference.diagnostics import model_recovery as model_recovery
+    from jaxleslie._inference.diagnostics import retrospective as retrospective
+    from jaxleslie._inference.fit import Fit as Fit
+    from jaxleslie._inference.fit import fit as fit
+    from jaxleslie._inference.forecast import forecast as forecast
+    from jaxleslie._inference.grid import grid as grid
+    from jaxleslie._inference.implicit import optimum as optimum
+    from jaxleslie._inference.placements import Placements as Placements
+    from jaxleslie._inference.ranking import Grid as Grid
+    from jaxleslie._inference.ranking import compare as compare
+    from jaxleslie._inference.training import constrain as constrain
+    from jaxleslie._io.model_file import load as load
+    from jaxleslie._io.report import report as report
+    from jaxleslie._io.saved import Checkpoint as Checkpoint
+    from jaxleslie._io.saved import restore as restore
+    from jaxleslie._io.saved import save as save
+    from jaxleslie._io.tables import read_counts as read_counts
+    from jaxleslie._io.tables import read_covariates as read_covariates
+    from jaxleslie._io.tables import read_life_table as read_life_table
+    from jaxleslie._io.tables import read_matrix as read_matrix
+    from jaxleslie._model.model import Model as Model
+    from jaxleslie._model.terms import Penalty as Penalty
+    from jaxleslie._model.terms import Term as Term
+    from jaxleslie._observation.counts import Counts as Counts
+    from jaxleslie._observation.families import Family as Family
+    from jaxleslie._observation.families import LogNormal as LogNormal
+    from jaxleslie._observation.families import Multinomial as Multinomial
+    from jaxleslie._observation.families import NegativeBinomial as NegativeBinomial
+    from jaxleslie._observation.families import Normal as Normal
+    from jaxleslie._observation.families import Poisson as Poisson
+    from jaxleslie._observation.kinds import Composition as Composition
+    from jaxleslie._observation.kinds import Count as Count
+    from jaxleslie._observation.kinds import Observation as Observation
+    from jaxleslie._observation.kinds import Rate as Rate
+    from jaxleslie._observation.kinds import Ratio as Ratio
+    from jaxleslie._parameters.parameter import Parameter as Parameter
+    from jaxleslie._parameters.prior import Prior as Prior
+
+_MODULES = {
+    "_errors": "InputError",
+    "_parameters.parameter": "Parameter",
+    "_parameters.prior": "Prior",
+    "_demography.analysis": "Analysis analyze",
+    "_demography.calibration": "Calibrated",
+    "_demography.curves": "Curve Gompertz Logistic Siler Weibull",
+    "_demography.life_table": "LifeTable",
+    "_demography.linked": "LinkedTable",
+    "_demography.perron": "growth_rate",
+    "_dynamics.density": "DensityDependence",
+    "_dynamics.deviations": "Deviations",
+    "_dynamics.effect": "Effect",
+    "_dynamics.impacts": "KnifeEdge SmoothImpact",
+    "_dynamics.initial": "Initial",
+    "_dynamics.movement": "Movement",
+    "_dynamics.projection": "Census",
+    "_dynamics.steps": "Steps",
+    "_dynamics.yearly": "Covariates Known Removals",
+    "_observation.counts": "Counts",
+    "_observation.families": "Family LogNormal Multinomial NegativeBinomial Normal Poisson",
+    "_observation.kinds": "Composition Count Observation Rate Ratio",
+    "_model.model": "Model",
+    "_model.terms": "Penalty Term",
+    "_inference.bayes.posterior": "Posterior sample",
+    "_inference.curve_fits": "fit_curve fit_pregnancy",
+    "_inference.diagnostics": "breakpoint_test jitter model_recovery retrospective",
+    "_inference.fit": "Fit fit",
+    "_inference.forecast": "forecast",
+    "_inference.grid": "grid",
+    "_inference.implicit": "optimum",
+    "_inference.placements": "Placements",
+    "_inference.ranking": "Grid compare",
+    "_inference.training": "constrain",
+    "_io.model_file": "load",
+    "_io.report": "report",
+    "_io.saved": "Checkpoint restore save",
+    "_io.tables": "read_counts read_covariates read_life_table read_matrix",
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
+__all__ = [*_HOME, "plot"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("jaxleslie.plot")
+    if name not in _HOME:
+        raise AttributeError(f"module 'jaxleslie' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxleslie.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from jaxleslie._cli.main import main
+
+raise SystemExit(main())

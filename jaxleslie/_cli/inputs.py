@@ -1,0 +1,101 @@
+"""From command-line arguments to models, counts and clusters."""
+
+import zipfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from jaxleslie._errors import InputError
+from jaxleslie._inference.fit import Fit, fit
+from jaxleslie._inference.placements import Placements
+from jaxleslie._io.model_file import ModelFile, parse_breakpoints, read_model_file
+
+
+def pairs(items: list[str], option: str) -> dict[str, str]:
+    for item in items:
+        if "=" not in item:
+            raise InputError(f"{option} takes NAME=VALUE, not {item!r}.")
+    return {name.strip(): value.strip() for name, _, value in (item.partition("=") for item in items)}
+
+
+def reading(arguments: Namespace) -> dict[str, Any]:
+    options = {key: getattr(arguments, key, None) for key in ("sheet", "decimal", "encoding", "where")}
+    options["where"] = options["where"] and pairs(options["where"], "--where")
+    return {key: value for key, value in options.items() if value}
+
+
+def one_model(arguments: Namespace) -> ModelFile:
+    found, changes = read_model_file(arguments.model, arguments.data, **reading(arguments)), dict[str, Any]()
+    if arguments.life_table is not None:
+        changes["life_table"] = arguments.life_table
+    if arguments.breakpoints is not None:
+        slots = parse_breakpoints(arguments.breakpoints)
+        if any(len(slot) > 1 for slot in slots):
+            raise InputError(
+                f"{arguments.command} takes one year for each breakpoint. Use `jaxleslie grid` to search over choices."
+            )
+        changes["breakpoints"] = [year for (year,) in slots if year is not None]
+    return found._replace(model=found.model.replace(**changes)) if changes else found
+
+
+def fitted(arguments: Namespace, kinds: tuple[type, ...] = (Fit,)) -> Any:
+    """A new fit of the model, or the saved result that MODEL names."""
+    if not zipfile.is_zipfile(arguments.model):
+        model, counts, _ = one_model(arguments)
+        return fit(model, counts, starts=arguments.starts, iterations=arguments.iterations, seed=arguments.seed)
+    from jaxleslie._io.saved import restore
+
+    if any(own is not None for own in (arguments.data, arguments.life_table, arguments.breakpoints)):
+        raise InputError(
+            "A saved result has its own data, life table and breakpoints. Give a model file to change them."
+        )
+    result = restore(arguments.model)
+    result = result.best if hasattr(type(result), "best") else result
+    if not isinstance(result, kinds):
+        raise InputError(f"{arguments.model} holds a {type(result).__name__}, which {arguments.command} cannot use.")
+    return result
+
+
+def searched_breakpoints(arguments: Namespace) -> Any:
+    slots = None if arguments.breakpoints is None else parse_breakpoints(arguments.breakpoints)
+    if arguments.up_to is None:
+        if arguments.spacing is not None:
+            raise InputError("--spacing goes with --up-to.")
+        return slots
+    years = [year for year in slots[0] if year is not None] if slots and len(slots) == 1 else []
+    if not years or years != list(range(years[0], years[-1] + 1)):
+        raise InputError("--up-to needs one span of years to search, as in --breakpoints 1977-2003.")
+    return Placements(years[0], years[-1], arguments.up_to, 1 if arguments.spacing is None else arguments.spacing)
+
+
+def scenarios(arguments: Namespace) -> dict[str, dict[str, float]]:
+    found = {}
+    for text in arguments.scenario or ():
+        name, _, changes = text.rpartition(":")
+        values = pairs(changes.split(","), "--scenario")
+        try:
+            found[name or changes] = {effect: float(value) for effect, value in values.items()}
+        except ValueError:
+            raise InputError(
+                f"Cannot read the numbers in the scenario {text!r}. Write it like recovery:birth=1,adult=0.98."
+            ) from None
+    return found
+
+
+@contextmanager
+def cluster(arguments: Namespace) -> Iterator[Any]:
+    """A Dask client for --scheduler, or None."""
+    if arguments.scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: install the "cluster" extra.') from None
+    try:
+        client = Client(arguments.scheduler, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {arguments.scheduler}: {error}") from None
+    with client:
+        yield client

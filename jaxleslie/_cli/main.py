@@ -1,0 +1,61 @@
+"""The `jaxleslie` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxleslie._cli.arguments import parser
+from jaxleslie._errors import InputError
+from jaxleslie._io.examples import copy_example
+
+
+def _use_cache() -> None:
+    """Keep compiled code in the user's cache folder, unless JAX's own variables say otherwise."""
+    default = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
+    folder = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or default)) / "jaxleslie"
+    if "jax" in sys.modules:  # called from a program, whose settings are its own
+        return
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit 0 on success, 2 on bad input, 1 if results cannot be written, and 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = parser().parse_args(argv)
+        if arguments.command == "example":
+            paths = copy_example(arguments.name, arguments.folder)
+            print(*(f"Wrote {path}" for path in paths), f"Next: jaxleslie fit {paths[0]}", sep="\n")
+            return 0
+        _use_cache()
+        from jaxleslie._cli import commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(
+            f"Error: {error.filename or 'cannot write'}: {error.strerror}. Files already written are whole.",
+            file=sys.stderr,
+        )
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. A grid run with --out resumes from its finished chunks.", file=sys.stderr)
+        return 130
+    return 0

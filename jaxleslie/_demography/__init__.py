@@ -1,0 +1,1 @@
+"""Life tables, rate curves and the analysis of projection matrices."""

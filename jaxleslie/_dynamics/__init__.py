@@ -1,0 +1,1 @@
+"""Effects over time, and the one-year step that projects a population."""

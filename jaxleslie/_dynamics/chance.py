@@ -1,0 +1,53 @@
+"""How many animals an event befalls: the expected number, or a random draw."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+
+class Expected:
+    """Deterministic dynamics: every event takes its mean."""
+
+    def share(self, numbers: Array, chance: Array) -> Array:
+        return numbers * chance
+
+    def offspring(self, mothers: Float[Array, "region age"], by_age: Array, scale: Array) -> Float[Array, " region"]:
+        """The young of mothers that have `scale * by_age` each."""
+        return scale * jnp.vecdot(mothers, by_age)
+
+    def scatter(
+        self, numbers: Float[Array, "region stage age"], chances: Float[Array, "region region stage age"]
+    ) -> Float[Array, "region stage age"]:
+        return jnp.sum(numbers[:, None] * chances, axis=0)
+
+
+class Random(Expected):
+    """Demographic stochasticity within one year. Each draw uses a fresh key."""
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        self._key = key
+
+    def _fresh(self) -> PRNGKeyArray:
+        self._key, key = jax.random.split(self._key)
+        return key
+
+    def share(self, numbers: Array, chance: Array) -> Array:
+        numbers, chance = jnp.broadcast_arrays(numbers, jnp.clip(chance, 0, 1))
+        return jax.random.binomial(self._fresh(), numbers, chance, dtype=numbers.dtype)
+
+    def offspring(self, mothers: Float[Array, "region age"], by_age: Array, scale: Array) -> Float[Array, " region"]:
+        """Binomial for at most one young a mother on average, and Poisson for more."""
+        mean = scale[:, None] * by_age
+        litters = jax.random.poisson(self._fresh(), mothers * mean * (mean > 1)).astype(mothers.dtype)
+        return jnp.where(mean > 1, litters, self.share(mothers, mean)).sum(axis=-1)
+
+    def scatter(
+        self, numbers: Float[Array, "region stage age"], chances: Float[Array, "region region stage age"]
+    ) -> Float[Array, "region stage age"]:
+        """A multinomial draw, as a chain of binomials, so that no animal is lost or made."""
+        arrivals, left, unspent = [], numbers, jnp.ones_like(numbers)
+        for to in range(len(numbers) - 1):
+            moved = self.share(left, chances[:, to] / jnp.where(unspent > 0, unspent, 1))
+            arrivals.append(moved.sum(axis=0))
+            left, unspent = left - moved, unspent - chances[:, to]
+        return jnp.stack([*arrivals, left.sum(axis=0)])

@@ -1,0 +1,52 @@
+"""Rates that respond to the population's own size."""
+
+import math
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._dynamics.groups import Axes, Group, age_range
+from jaxleslie._errors import choose
+from jaxleslie._parameters.parameter import Value, bounded
+from jaxleslie._parameters.tree import static
+
+
+class DensityDependence(Group):
+    """A rate multiplied by `1 + resilience * (1 - (P / K) ** compensation)`, and never below 0.
+
+    P is a region's number of `counted_ages` and `counted_stage` (by default all aged 1 or more, or
+    the mature females if the table has maturity): at the birth pulse for fecundity, and before deaths
+    for survival. K is `capacity`, by default P in the first year; effects on "capacity" multiply it.
+    For another response, subclass this and define `factor`.
+    """
+
+    rate: str = static(default="fecundity")
+    _: KW_ONLY
+    resilience: Value = None
+    compensation: Value = 1.0
+    capacity: Value = None
+    counted_ages: Any = static(default=(1, None))
+    counted_stage: str | None = static(default=None)
+    name: str = static(default="density")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choose(self.rate, ("fecundity", "survival"), f"rate in {self.name}:")
+        self.counted_ages = age_range(self.counted_ages)
+        self.resilience = bounded(self.resilience, f"{self.name}_resilience", 0.1, 0)
+        self.compensation = bounded(self.compensation, f"{self.name}_compensation", 1, 0)
+        if self.capacity is not None:
+            self.capacity = bounded(self.capacity, f"{self.name}_capacity", 1000, math.ulp(1))
+
+    def counted(self, axes: Axes) -> Float[np.ndarray, "region stage age"]:
+        stage = self.counted_stage or ("mature" if "mature" in axes.stages else None)
+        return axes.mask(self.counted_ages, stage, None, self.name)
+
+    def factor(self, crowding: Float[Array, " region"]) -> Float[Array, " region"]:
+        """The rate's multiplier, given P / K."""
+        # Past the cap the factor is long since 0; capping keeps its gradient finite.
+        exponent = jnp.minimum(self.compensation * jnp.log(jnp.maximum(crowding, 1e-30)), 50)
+        return jnp.maximum(1 + self.resilience * (1 - jnp.exp(exponent)), 0)

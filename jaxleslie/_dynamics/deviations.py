@@ -1,0 +1,75 @@
+"""Process error: random yearly deviations on a rate."""
+
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._errors import InputError
+from jaxleslie._parameters.parameter import Parameter, Value, bounded
+from jaxleslie._parameters.tree import evolve, static
+
+
+class Deviations(Effect):
+    """Normal yearly deviations u, with standard deviation `sd` and lag-one correlation `rho`.
+
+    A rate is multiplied by exp(u), or shifted by u under the rules "logit" and "add". `years` is
+    (first, last); by default, every modelled transition. `fit` integrates the deviations out.
+    They are held as standard normal `innovations`, which stay well scaled as `sd` nears 0.
+    """
+
+    _: KW_ONLY
+    sd: Value = None
+    rho: Value = 0.0
+    years: Any = static(default=None)
+    innovations: Value = eqx.field(init=False)
+    span: tuple[int, int] | None = static(init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rule == "set":
+            raise InputError(f'{self.name}: deviations change a rate, so the rule cannot be "set".')
+        self.sd = bounded(self.sd, f"{self.name}_sd", 0.05, 0)
+        self.rho = bounded(self.rho, f"{self.name}_rho", 0, -0.999, 0.999)
+        self.innovations, self.span = None, None
+        if self.years is not None:
+            if len(self.years) < 2 or self.years[-1] < self.years[0]:
+                raise InputError(f"{self.name}: years must be (first, last), not {self.years!r}.")
+            self.span = self.years = int(self.years[0]), int(self.years[-1])
+            self.innovations = self._innovations(*self.span)
+
+    def _innovations(self, first: int, last: int) -> Parameter:
+        labels = tuple(str(year) for year in range(first, last + 1))
+        known = (
+            {} if self.innovations is None else dict(zip(self.innovations.labels, self.innovations.value, strict=True))
+        )
+        value = Parameter([known.get(label, 0.0) for label in labels], name=self.name)
+        return evolve(value, kind="latent", labels=labels)
+
+    def over(self, first: int, last: int) -> Self:
+        """The deviations over other years. Those added start at 0."""
+        if self.span == (first, last):
+            return self
+        return evolve(self, span=(first, last), innovations=self._innovations(first, last))
+
+    def within(self, first: int, last: int) -> Self:
+        return self if self.years is not None else self.over(first, last)
+
+    def deviations(self) -> Float[Array, " year"]:
+        """u for each year of the span, with the stationary variance from the first."""
+        size = len(self.innovations)
+        # Recursive doubling: after k passes each entry holds the last 2^k terms of the AR(1) sum.
+        u = self.innovations * jnp.where(np.arange(size) == 0, 1, jnp.sqrt(1 - self.rho**2))
+        for distance in (2**k for k in range((size - 1).bit_length())):
+            u = u + self.rho**distance * jnp.pad(u[:-distance], (distance, 0))
+        return self.sd * u
+
+    def values(self, years: Years) -> Float[Array, " year"]:
+        if self.span is None:
+            return self.link(jnp.zeros(len(years)))
+        place = np.clip(years - self.span[0] + 1, 0, len(self.innovations) + 1)
+        return self.link(jnp.pad(self.deviations(), 1)[place])

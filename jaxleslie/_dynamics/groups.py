@@ -1,0 +1,106 @@
+"""The axes of a population (region, stage, age), and groups of animals within them."""
+
+import re
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxleslie._demography.schedule import Form
+from jaxleslie._errors import InputError, choose
+from jaxleslie._parameters.tree import static
+
+AgeRange = tuple[int, int | None]
+
+
+def age_range(ages: Any) -> AgeRange | None:
+    """Read 3, (1, 3), (4, None), range(1, 4), "1-3" or "4+" as inclusive limits. None means all ages."""
+    if ages is None:
+        return None
+    limits = ages
+    if isinstance(ages, str) and (found := re.fullmatch(r"\s*(\d+)\s*(\+|-\s*(\d+))?\s*", ages)):
+        limits = int(found[1]), None if found[2] == "+" else int(found[3] or found[1])
+    elif isinstance(ages, range) and ages.step == 1:
+        limits = ages.start, ages.stop - 1
+    elif hasattr(ages, "__index__"):
+        limits = ages, ages
+    if isinstance(limits, tuple | list) and len(limits) == 2:
+        first, last = limits
+        whole = hasattr(first, "__index__") and (last is None or hasattr(last, "__index__"))
+        if whole and first >= 0 and (last is None or last >= first):
+            return int(first), None if last is None else int(last)
+    raise InputError(f'Cannot read the ages {ages!r}. Write one age (3), a span ("1-3") or an open span ("4+").')
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What the three axes of a population array stand for."""
+
+    regions: tuple[str, ...]
+    stages: tuple[str, ...]
+    ages: int
+    census: str
+    plus_group: bool
+
+    @classmethod
+    def of(cls, form: Form, regions: tuple[str, ...]) -> "Axes":
+        females = ("immature", "mature") if form.maturity else ("female",)
+        return cls(regions or ("",), females + ("male",) * form.males, form.ages, form.census, form.plus_group)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.regions), len(self.stages), self.ages
+
+    @property
+    def sexes(self) -> list[int]:
+        """Each stage's row in a life table's survival."""
+        return [int(stage == "male") for stage in self.stages]
+
+    @property
+    def mothers(self) -> int:
+        """The stage that breeds."""
+        return int("mature" in self.stages)
+
+    def span(self, ages: Any, owner: str) -> slice:
+        first, last = age_range(ages) or (0, None)
+        if max(first, last or 0) >= self.ages:
+            raise InputError(f"{owner} names age {max(first, last or 0)}, but the life table ends at {self.ages - 1}.")
+        return slice(first, self.ages if last is None else last + 1)
+
+    def region_mask(self, region: Any, owner: str) -> Float[np.ndarray, " region"]:
+        wanted = self.regions if region is None else (region,) if isinstance(region, str) else region
+        for name in wanted if region is not None else ():
+            choose(name, filter(None, self.regions), f"region in {owner}:")
+        return np.isin(self.regions, wanted).astype(float)
+
+    def mask(self, ages: Any, stage: str | None, region: Any, owner: str) -> Float[np.ndarray, "region stage age"]:
+        """1 for the animals in a group, 0 for the rest."""
+        if stage is not None:
+            choose(stage, dict.fromkeys(("female", *self.stages)), f"stage in {owner}:")
+        stages = [stage in (None, name) or (stage == "female" and name != "male") for name in self.stages]
+        mask = np.zeros(self.shape)
+        mask[:, np.array(stages), self.span(ages, owner)] = 1
+        return mask * self.region_mask(region, owner)[:, None, None]
+
+
+class Group(eqx.Module):
+    """The animals that a part of a model concerns. Leaving a field out means all.
+
+    `ages`: 3, (1, 3) or "1-3", (4, None) or "4+". `stage`: "female", "male", "immature" or "mature".
+    `region`: a name, or several.
+    """
+
+    _: KW_ONLY
+    ages: Any = static(default=None)
+    stage: str | None = static(default=None)
+    region: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        self.ages = age_range(self.ages)
+        if isinstance(self.region, list):
+            self.region = tuple(self.region)
+
+    def mask(self, axes: Axes) -> Float[np.ndarray, "region stage age"]:
+        return axes.mask(self.ages, self.stage, self.region, getattr(self, "name", "") or type(self).__name__)

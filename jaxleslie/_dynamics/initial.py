@@ -1,0 +1,87 @@
+"""The population in the first year."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._demography.schedule import Schedule
+from jaxleslie._dynamics.groups import Axes, Group
+from jaxleslie._errors import InputError, choose
+from jaxleslie._parameters.parameter import Value, bounded, is_parameter, value_of
+from jaxleslie._parameters.tree import as_floats, evolve, is_traced
+
+
+class Initial(Group):
+    """`size` animals of the group given by `ages` and `stage` (by default, all animals), in each region.
+
+    `size` is a number, a `Parameter`, or a dict of them by region; left out, it is estimated.
+    `structure` is the relative number at each age from 0 (or each stage and age); left out, it is
+    the life table's stable structure.
+    """
+
+    size: Value = None
+    _: KW_ONLY
+    structure: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.region is not None:
+            raise InputError("Give initial sizes by region as a dict in `size`.")
+        if isinstance(self.size, Mapping):
+            self.size = {name: bounded(x, f"initial_size[{name}]", 1000, 0) for name, x in self.size.items()}
+        else:
+            self.size = bounded(self.size, "initial_size", 1000, 0)
+        if self.structure is not None and not is_parameter(self.structure):
+            self.structure = as_floats(self.structure, "The initial structure")
+
+    def across(self, axes: Axes) -> Self:
+        """With one size for each region, checked against the axes."""
+        mask = self.mask(axes)
+        if axes.census == "pre" and not mask[..., 1:].any():
+            raise InputError("A pre-breeding census has no animals of age 0 for the initial size to count.")
+        if self.structure is not None:
+            self._check_structure(value_of(self.structure), mask[0])
+        if isinstance(self.size, dict):
+            for name in self.size:
+                choose(name, filter(None, axes.regions), "region in the initial size:")
+            for name in set(axes.regions) - set(self.size):
+                raise InputError(f"The initial size of region {name} is missing.")
+        elif is_parameter(self.size) and len(axes.regions) > 1 and np.ndim(self.size.value) == 0:
+            sizes = self.size.value + np.zeros(len(axes.regions))
+            return evolve(self, size=evolve(self.size, value=sizes, labels=axes.regions))
+        return self
+
+    @staticmethod
+    def _check_structure(structure: Any, mask: np.ndarray) -> None:
+        if structure.shape not in (mask.shape, mask.shape[1:]):
+            raise InputError(
+                f"The initial structure needs {mask.shape[1]} ages, from 0; its shape is {structure.shape}."
+            )
+        if not is_traced(structure) and not (np.all(structure >= 0) and np.sum(structure * mask) > 0):
+            raise InputError("The initial structure must be 0 or more, and hold some of the ages that `size` counts.")
+
+    def shape(self, rates: Schedule, axes: Axes) -> Float[Array, "stage age"]:
+        """Relative numbers by stage and age."""
+        if self.structure is not None and self.structure.ndim == 2:
+            numbers = self.structure
+        else:
+            if self.structure is None:
+                growth = rates.growth()
+                by_sex = rates.per_newborn(jnp.where(growth > 0, growth, 1))
+            else:
+                by_sex = jnp.stack([self.structure] * 2)
+            shares = {"female": 1, "male": 1 / rates.female_share - 1}
+            if rates.maturity is not None:
+                shares |= {"immature": 1 - rates.maturity, "mature": rates.maturity}
+            numbers = jnp.stack([by_sex[sex] * shares[name] for sex, name in zip(axes.sexes, axes.stages, strict=True)])
+        return numbers.at[:, 0].set(0) if axes.census == "pre" else numbers
+
+    def numbers(self, rates: Schedule, axes: Axes) -> Float[Array, "region stage age"]:
+        size = jnp.stack([self.size[name] for name in axes.regions]) if isinstance(self.size, dict) else self.size
+        shape = self.shape(rates, axes)
+        size = jnp.broadcast_to(size, axes.shape[:1])
+        return size[:, None, None] * (shape / jnp.sum(shape * self.mask(axes)[0]))[None]

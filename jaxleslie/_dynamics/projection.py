@@ -1,0 +1,176 @@
+"""The one-year step, and the scan that repeats it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxleslie._demography.schedule import Schedule
+from jaxleslie._dynamics.chance import Expected, Random
+from jaxleslie._dynamics.density import DensityDependence
+from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._dynamics.groups import Axes
+from jaxleslie._dynamics.movement import Movement, destinations
+from jaxleslie._dynamics.rates import Rates, cap, rates_under, yearly_values
+from jaxleslie._parameters.tree import static
+
+T = TypeVar("T")
+Numbers = Float[Array, "region stage age"]
+SPARED = 1e-6
+"""The share of a group that no removal takes, which keeps logarithms and gradients finite."""
+
+
+class Census(eqx.Module):
+    """A population at a census, and the rates that carried it to the next.
+
+    In a projection every array has a leading axis of years. `shortfall` has one entry for each
+    `Removals`: the animals asked for that were not there.
+    """
+
+    abundance: Float[Array, "*year region stage age"]
+    survival: Float[Array, "*year region stage age"]
+    fecundity: Float[Array, "*year region age"]
+    shortfall: Float[Array, "*year removal"]
+    axes: Axes = static()
+
+    def total(self, ages: Any = None, stage: str | None = None, region: Any = None) -> Float[Array, "*year"]:
+        """The number of animals in a group: all of them, by default."""
+        return self.tally(self.axes.mask(ages, stage, region, "total"))
+
+    def tally(self, weights: Float[Any, "region stage age"]) -> Float[Array, "*year"]:
+        """The sum of abundance times `weights`."""
+        return self.abundance.reshape(*self.abundance.shape[:-3], -1) @ weights.ravel()
+
+
+class Dynamics:
+    """A year runs: census, (pre-breeding births), removals, deaths, maturation, dispersal, ageing,
+    (post-breeding births). Built from unwrapped parts, inside a traced function."""
+
+    def __init__(
+        self,
+        table: Schedule,
+        axes: Axes,
+        start: Numbers,
+        effects: Sequence[Effect],
+        density: Sequence[DensityDependence],
+        movement: Sequence[Movement],
+    ) -> None:
+        self.table, self.axes = table, axes
+        self.effects, self.density, self.movement = effects, density, movement
+        self.rates = rates_under(table, effects, axes)
+        self.flows = [move.flows(axes) for move in movement]
+        self.capacities = [self._count(part, start) if part.capacity is None else part.capacity for part in density]
+        if table.maturity is not None:
+            immature = 1 - table.maturity[:-1]
+            chance = jnp.where(immature > 0, jnp.diff(table.maturity) / jnp.where(immature > 0, immature, 1), 1)
+            self.maturation = jnp.pad(chance, (0, 1))[None]
+
+    def run(self, start: Numbers, years: Years, record: Callable[[Census], T], key: PRNGKeyArray | None = None) -> T:
+        """Scan over consecutive `years`, stacking what `record` keeps of each census."""
+        inputs = (
+            yearly_values(self.effects, self.axes, years),
+            [move.active(years) for move in self.movement],
+            None if key is None else jax.random.split(key, len(years)),
+        )
+
+        def step(numbers: Numbers, year: Any) -> tuple[Numbers, T]:
+            values, moving, key = year
+            following, census = self._step(numbers, values, moving, Expected() if key is None else Random(key))
+            return following, record(census)
+
+        start = start if key is None else jnp.round(start)
+        # Recomputing a year's rates on the way back is faster than storing them.
+        return lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, length=len(years))[1]
+
+    def _step(
+        self, counted: Numbers, values: list[Array], moving: list[Array], chance: Expected
+    ) -> tuple[Numbers, Census]:
+        rates, numbers = self.rates(values), counted
+        if self.axes.census == "pre":
+            born, fecundity = self._breed(numbers, rates, chance)
+            numbers = jnp.concatenate([born, numbers[..., 1:]], axis=-1)
+        numbers, shortfall = self._remove(numbers, values, chance)
+
+        survival = rates.survival
+        for part, factor in self._crowding("survival", numbers, rates):
+            survival = cap(survival * jnp.where(part.mask(self.axes), factor[:, None, None], 1))
+        if (visited := self._moves("mixing", moving)) is not None:
+            survival = jnp.sum(visited * survival[None], axis=1)
+        numbers = chance.share(numbers, survival)
+
+        if self.table.maturity is not None:
+            matured = chance.share(numbers[:, 0], self.maturation)
+            numbers = numbers + matured[:, None] * np.array([-1.0, 1, 0])[None, : numbers.shape[1], None]
+        if (settled := self._moves("dispersal", moving)) is not None:
+            numbers = chance.scatter(numbers, settled)
+
+        if self.axes.census == "pre":
+            numbers = self._aged(numbers)
+        else:
+            born, fecundity = self._breed(numbers, rates, chance)
+            numbers = self._aged(numbers, born)
+        return numbers, Census(counted, survival, fecundity, shortfall, self.axes)
+
+    def _aged(self, numbers: Numbers, born: Array | None = None) -> Numbers:
+        older = numbers[..., :-1]
+        if self.axes.plus_group:
+            older = older + numbers[..., -1:] * np.eye(self.axes.ages - 1)[None, -1:]
+        return jnp.concatenate([jnp.zeros_like(older[..., :1]) if born is None else born, older], axis=-1)
+
+    def _breed(self, numbers: Numbers, rates: Rates, chance: Expected) -> tuple[Float[Array, "region stage 1"], Array]:
+        """The newborns, and the fecundity that made them.
+
+        After a post-breeding year `numbers` has yet to be aged. Shifting fecundity to meet it, rather than
+        ageing it first, keeps the sum over ages a plain dot product, which is about twice as fast.
+        """
+        axes, by_age, scale = self.axes, rates.fecundity, rates.births
+        post = axes.census == "post"
+        for part, factor in self._crowding("fecundity", self._aged(numbers) if post else numbers, rates):
+            felt = part.mask(axes)[:, axes.mothers]
+            if part.ages is None:
+                scale = scale * jnp.where(felt[:, 0], factor, 1)
+            else:
+                by_age = by_age * jnp.where(felt, factor[:, None], 1)
+        met = jnp.concatenate([by_age[:, 1:], by_age[:, -1:] * axes.plus_group], axis=1) if post else by_age
+
+        mothers, stages = numbers[:, axes.mothers], np.eye(len(axes.stages))
+        if "male" in axes.stages:
+            young = chance.offspring(mothers, met, scale / self.table.female_share)
+            daughters = chance.share(young, self.table.female_share)
+            born = daughters[:, None] * stages[:1] + (young - daughters)[:, None] * stages[-1:]
+        else:
+            born = chance.offspring(mothers, met, scale)[:, None] * stages[:1]
+        return born[..., None], scale[:, None] * by_age
+
+    def _remove(self, numbers: Numbers, values: list[Array], chance: Expected) -> tuple[Numbers, Array]:
+        shortfalls = []
+        for effect, wanted in zip(self.effects, values, strict=True):
+            if effect.rate == "removals":
+                mask = effect.mask(self.axes)
+                present = jnp.sum(numbers * mask)
+                enough = (wanted < present * (1 - SPARED)) & (present > 1e-15)
+                share = jnp.where(enough, wanted / jnp.where(enough, present, 1), (1 - SPARED) * (wanted > 0))
+                shortfalls.append(jnp.where(enough, 0, jnp.maximum(wanted - present * share, 0)))
+                numbers = numbers - chance.share(numbers, mask * share)
+        return numbers, jnp.array(shortfalls, float)
+
+    def _count(self, part: DensityDependence, numbers: Numbers) -> Float[Array, " region"]:
+        return jnp.sum(numbers * part.counted(self.axes), axis=(1, 2))
+
+    def _crowding(self, rate: str, numbers: Numbers, rates: Rates) -> Iterator[tuple[DensityDependence, Array]]:
+        """Each density dependence of a rate, with its multiplier in each region."""
+        for part, capacity in zip(self.density, self.capacities, strict=True):
+            if part.rate == rate:
+                room = jnp.maximum(capacity * rates.capacity[:, 0, 0], 1e-15)
+                yield part, part.factor(self._count(part, numbers) / room)
+
+    def _moves(self, kind: str, moving: list[Array]) -> Array | None:
+        flows = [
+            on * flow for move, flow, on in zip(self.movement, self.flows, moving, strict=True) if move.kind == kind
+        ]
+        return destinations(sum(flows[1:], flows[0])) if flows else None

@@ -1,0 +1,83 @@
+"""Rates that change at breakpoints and hold in between."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from itertools import pairwise
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._errors import InputError
+from jaxleslie._parameters.parameter import Parameter, Value, bounded, is_parameter
+from jaxleslie._parameters.tree import as_floats, evolve, static
+
+NEVER = 1e6
+"""The breakpoint of a period that is only padding."""
+
+
+def whole_years(breakpoints: Any) -> tuple[int, ...]:
+    years = np.atleast_1d(as_floats(breakpoints, "Breakpoints"))
+    if years.ndim != 1 or not np.all(np.isfinite(years) & (years == np.round(years))):
+        raise InputError(f"Breakpoints must be whole years, not {breakpoints!r}.")
+    for earlier, later in pairwise(years):
+        if later <= earlier:
+            problem = "is repeated" if later == earlier else f"comes after {earlier:.0f}"
+            raise InputError(f"Breakpoints must be in increasing order, but {later:.0f} {problem}.")
+    return tuple(int(year) for year in years)
+
+
+class Steps(Effect):
+    """One value a period. Breakpoint B starts a period: the transition from B to B+1 is the first in it.
+
+    The values are named like `juvenile[1983]`; before the first breakpoint the life table holds.
+    `factor` gives them their start, bounds and prior. Fits also keep survival within [0, 1].
+    Without `breakpoints` of its own, the effect follows the model's.
+    """
+
+    _: KW_ONLY
+    factor: Value = None
+    breakpoints: Any = None
+    follows_model: bool = static(init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        factor = self.factor if self.factor is None or is_parameter(self.factor) else Parameter(self.factor, fixed=True)
+        lower = -math.inf if self.rule in ("add", "logit") else 0
+        upper = 1 if self.rule == "set" and self.rate == "survival" else math.inf
+        self.factor = bounded(factor, self.name, 0.8 if self.rule == "set" else self.neutral, lower, upper)
+        self.follows_model = self.breakpoints is None
+        if not self.follows_model:
+            self.factor, self.breakpoints = self._placed(whole_years(self.breakpoints), 0)
+
+    @property
+    def years(self) -> tuple[int, ...]:
+        """The breakpoints, as they stand in the parameters' names."""
+        return tuple(int(label) for label in self.factor.labels or () if label is not None)
+
+    def at(self, breakpoints: Sequence[int], periods: int = 0) -> Self:
+        """The effect with other breakpoints, padded to `periods`. Each starts from the value then in force."""
+        factor, years = self._placed(tuple(breakpoints), periods)
+        return evolve(self, factor=factor, breakpoints=years)
+
+    def _placed(self, years: tuple[int, ...], periods: int) -> tuple[Parameter, np.ndarray]:
+        old, padding = self.factor, max(periods, len(years), 1) - len(years)
+        if old.labels is not None:
+            source = np.maximum(np.searchsorted(self.years, years, side="right") - 1, 0)
+        elif np.ndim(old.value) == 0 or np.shape(old.value) == (len(years),):
+            source = np.arange(len(years)) * np.ndim(old.value)
+        else:
+            raise InputError(f"{self.name} has {np.size(old.value)} values for {len(years)} breakpoints.")
+        value = old.value.reshape(-1)[np.append(source, [0] * padding).astype(int)]
+        labels = (*map(str, years), *[None] * padding)
+        return evolve(old, value=value, labels=labels), np.array([*years, *[NEVER] * padding], float)
+
+    def values(self, years: Years) -> Float[Array, " year"]:
+        begun = jnp.asarray(years, float)[:, None] >= self.breakpoints[None]
+        in_force = (begun & ~jnp.pad(begun[:, 1:], ((0, 0), (0, 1)))).astype(float)
+        # Under "set", the years before the first period get a negative value, which means "as it was".
+        before = -1.0 if self.rule == "set" else self.neutral
+        return in_force @ self.factor + before * ~begun[:, 0]

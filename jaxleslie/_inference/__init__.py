@@ -1,0 +1,1 @@
+"""Fits, grids, intervals, posteriors, diagnostics and forecasts."""

@@ -1,0 +1,140 @@
+"""Confidence intervals by four methods."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxleslie._errors import InputError, choose
+from jaxleslie._inference import replicates as simulated
+from jaxleslie._inference.derived import Quantities, interval
+from jaxleslie._inference.estimate import refit
+from jaxleslie._inference.limits import BetterOptimum, Limits, find_limits
+from jaxleslie._inference.optimum import Optimum, normal_quantile
+from jaxleslie._inference.pins import Pins, pins_for
+from jaxleslie._progress import Progress, reporting
+from jaxleslie._text import Columns, Displayed
+
+METHODS = ("wald", "profile", "bootstrap", "calibrated")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals(Displayed):
+    """Intervals, as `table()` or by name: `intervals["birth[1997]"]` is (lower, upper).
+
+    `fit` is the fit they belong to: a new one if a profile found a better optimum, as `warnings` then says.
+    For profile and calibrated intervals, each side's status is "crossed", "bound" or "failed".
+    """
+
+    fit: Any
+    method: str
+    level: float
+    columns: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> tuple[float, float]:
+        choose(name, self.columns["name"], "quantity")
+        row = list(self.columns["name"]).index(name)
+        return float(self.columns["lower"][row]), float(self.columns["upper"][row])
+
+    def _heading(self) -> list[str]:
+        return [f"{100 * self.level:g}% {'Wald' if self.method == 'wald' else self.method} intervals"]
+
+    def _columns(self) -> Columns:
+        return self.columns
+
+
+def improved(optimum: Optimum, better: BetterOptimum) -> Optimum:
+    """The fit restarted from a point that beats it."""
+    found = refit(type(optimum), optimum._task, better.x, [])
+    note = f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). All figures are for the new one."
+    return replace(found, notes=(*found.notes, note))
+
+
+def profile_limits(optimum: Optimum, of: Quantities, roots: Any) -> tuple[Optimum, Pins, Limits]:
+    """Profile limits at `roots(optimum, pins)`, starting afresh whenever a better optimum turns up."""
+    if not optimum.converged and not optimum.degenerate:
+        found = improved(optimum, BetterOptimum(optimum._task.start))
+        optimum = found if found.nll < optimum.nll or found.converged else optimum
+    for last in (False, False, False, False, True):
+        pins = pins_for(optimum, of)
+        valid = optimum.converged and not last
+        try:
+            return (
+                optimum,
+                pins,
+                find_limits(pins, optimum.nll, roots(optimum, pins) if valid else pins.estimate * np.nan),
+            )
+        except BetterOptimum as better:
+            optimum = improved(optimum, better)
+    raise AssertionError("A walk with no threshold solves nothing, so it cannot find a better optimum.")
+
+
+def limit_columns(pins: Pins, limits: Limits) -> dict[str, Any]:
+    sides = dict(zip(("lower", "upper"), limits.value, strict=True))
+    status = {f"{side}_status": own.tolist() for side, own in zip(sides, limits.status, strict=True)}
+    return {"name": tuple(pins.names), "estimate": pins.estimate, "se": pins.se} | sides | status
+
+
+def limit_warnings(before: Optimum, after: Optimum, pins: Pins, limits: Limits) -> list[str]:
+    failed = [name for i, name in enumerate(pins.names) if "failed" in limits.status[:, i] and not pins.searched[i]]
+    found = [note for note in after.notes if after is not before and note.startswith("Refitted")]
+    if failed and after.converged:
+        found.append(f"Profile failed for {', '.join(failed)}: refits there were degenerate or did not converge.")
+    return found
+
+
+def confidence_intervals(
+    optimum: Optimum,
+    of: Quantities,
+    method: str,
+    level: float,
+    replicates: int,
+    seed: int,
+    client: Any,
+    progress: Progress,
+) -> Intervals:
+    choose(method, METHODS, "interval method")
+    root, warnings = normal_quantile(level), []
+
+    def resample(optimum: Optimum, pins: Pins) -> np.ndarray:
+        if replicates < 2 / (1 - level) - 1:
+            raise InputError(f"{replicates} replicates are too few for a level of {level:g}.")
+        with reporting(progress, f"{replicates} bootstrap replicates") as report:
+            draws = simulated.bootstrap(optimum, pins, method == "calibrated", replicates, seed, client, report)
+        if (lost := np.isnan(draws[:, ~pins.searched]).mean()) > 0.05:
+            warnings.append(f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out.")
+        return draws
+
+    def calibrated_roots(optimum: Optimum, pins: Pins) -> np.ndarray:
+        return np.sqrt(_quantiles(resample(optimum, pins), [level])[0])
+
+    fit = optimum
+    if method in ("profile", "calibrated"):
+        roots = calibrated_roots if method == "calibrated" else lambda _, pins: np.full(len(pins.names), root)
+        fit, pins, limits = profile_limits(optimum, of, roots)
+        columns = limit_columns(pins, limits)
+        warnings += limit_warnings(optimum, fit, pins, limits)
+    else:
+        pins = pins_for(optimum, of)
+        columns = {"name": tuple(pins.names)} | interval(pins.estimate, pins.se, level)
+        if method == "bootstrap" and optimum.converged:
+            draws = resample(optimum, pins)
+            valid = np.where(pins.searched | np.isin(pins.names, optimum.unidentifiable), np.nan, 1)
+            columns["lower"], columns["upper"] = valid * _quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
+            columns["se"] = valid * np.ma.masked_invalid(draws).std(axis=0, ddof=1).filled(np.nan)
+        for side in ("lower", "upper"):
+            columns[side] = np.clip(columns[side], pins.lower, pins.upper)
+
+    answered = {"calibrated": ("Small sample", "On a bound"), "profile": ("On a bound",)}.get(method, ())
+    standing = [text for text in fit.warnings if not text.startswith((*answered, "Refitted"))]
+    return Intervals(fit, method, level, columns, (*warnings, *standing))
+
+
+def _quantiles(draws: np.ndarray, shares: list[float]) -> np.ndarray:
+    """Order statistics of each column, failed fits left out. NaN if half or more failed."""
+    found = np.full((len(shares), draws.shape[1]), np.nan)
+    for j, column in enumerate(draws.T):
+        if np.isnan(column).mean() < 0.5:
+            found[:, j] = np.nanquantile(column, shares, method="weibull")
+    return found

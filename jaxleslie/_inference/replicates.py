@@ -1,0 +1,121 @@
+"""Data simulated from a fit, and refits to them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._errors import InputError, at_least
+from jaxleslie._inference.derived import latent_of
+from jaxleslie._inference.objective import Objective
+from jaxleslie._inference.optimum import Optimum
+from jaxleslie._inference.pins import Pins
+from jaxleslie._inference.task import Task
+from jaxleslie._model import likelihood
+from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._progress import Report
+from jaxleslie._solve.batch import Solution, minimise
+from jaxleslie._solve.cluster import run_jobs
+from jaxleslie._solve.step import CONVERGED
+
+Datasets = dict[str, Float[np.ndarray, "replicate survey *category"]]
+LANES_PER_JOB = 4096
+
+
+@partial(jax.jit, static_argnums=0)
+def _leverage(objective: Objective, x: Array, inputs: Array, movable: Array) -> dict[str, Array]:
+    def scores(x: Array) -> tuple[dict[str, Array], Array]:
+        model, counts = objective.parts(x, inputs)
+        predicted = likelihood.predict(model, likelihood.survey_years(counts))
+        each = {part.name: part.error.scores(predicted[part.name], counts[part.name]) for part in model.observations}
+        return each, jnp.concatenate([*each.values(), *(term.scores() for term in model.terms)])
+
+    each, jacobian = jax.jacfwd(scores)(x)
+    norms = jnp.linalg.norm(jacobian, axis=0)
+    scale = jnp.where(movable & (norms > 0), 1 / norms, 0)[None]
+    inverse = jnp.linalg.pinv(jacobian * scale, rtol=1e-6)
+    return {name: jnp.sum((rows * scale @ inverse) ** 2) for name, rows in each.items()}
+
+
+@float64
+def spare_observations(optimum: Optimum) -> dict[str, float]:
+    """For each series whose variance is estimated, its surveys less the parameters it takes up (its leverage)."""
+    task = optimum._task
+    movable = (task.lower < task.start) & (task.start < task.upper) & ~task.whole
+    used = _leverage(task.objective, task.start, task.inputs, movable) if optimum.series_sd else {}
+    return {name: float(task.counts[name].weight.sum() - used[name]) for name in optimum.series_sd}
+
+
+@partial(jax.jit, static_argnums=0)
+def _simulate(objective: Objective, x: Array, z: Array, inputs: Array, spreads: Any, keys: Array) -> dict[str, Array]:
+    model, counts = objective.parts(x, inputs, z)
+    parts = (
+        evolve(p, error=evolve(p.error, sd=spreads[p.name])) if p.name in spreads else p for p in model.observations
+    )
+    model = evolve(model, observations=tuple(parts))
+    simulated = jax.vmap(lambda key: likelihood.simulate(model, counts, key, False, process=True))(keys)
+    return {name: series.values for name, series in simulated.series.items()}
+
+
+@float64
+def simulate(optimum: Optimum, replicates: int, seed: int) -> Datasets:
+    """Data sets from the fitted model.
+
+    A maximum-likelihood variance is too small when many parameters are fitted, so each is raised by the
+    ratio of its series' surveys to those left spare.
+    """
+    at_least(replicates, 1, "replicates")
+    at_least(seed, 0, "seed")
+    if not optimum.converged:
+        raise InputError(f"The fit is not at an optimum ({optimum.status}), so it cannot be simulated from.")
+    task = optimum._task
+    spreads = {
+        name: optimum.series_sd[name] * np.sqrt(task.counts[name].weight.sum() / max(spare, 0.5))
+        for name, spare in spare_observations(optimum).items()
+    }
+    keys = jax.random.split(jax.random.key(seed), replicates)
+    return to_numpy(_simulate(task.objective, task.start, latent_of(optimum), task.inputs, spreads, keys))
+
+
+def in_jobs(work: Callable[[np.ndarray], Any], inputs: np.ndarray, size: int, client: Any, report: Report) -> Any:
+    """Apply `work` to slices of the lanes, here or on a cluster, and join the results in order."""
+    starts, parts = range(0, len(inputs), max(size, 1)), {}
+    for start, part in run_jobs(((i, partial(work, inputs[i : i + starts.step])) for i in starts), client):
+        parts[start] = part
+        report(len(parts) / len(starts))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *(parts[start] for start in starts))
+
+
+def refit_all(task: Task, inputs: np.ndarray) -> Solution:
+    """Fit each data set from the task's start. Searched years stay as they are."""
+    x = np.tile(task.start, (len(inputs), 1))
+    return minimise(task.objective, x, *task.held(x), inputs, task.effort())
+
+
+def _estimates(pins: Pins, inputs: np.ndarray) -> np.ndarray:
+    found = refit_all(pins.task, inputs)
+    return np.where((found.status == CONVERGED)[:, None], pins.values(found.x, inputs), np.nan)
+
+
+def _deviances(pins: Pins, inputs: np.ndarray) -> np.ndarray:
+    """The likelihood-ratio statistic at the true value, for each data set and quantity."""
+    free, sets, size = refit_all(pins.task, inputs), len(inputs), len(pins.names)
+    which, rows = np.tile(np.arange(size), sets), np.repeat(np.arange(sets), size)
+    held = pins.solve(
+        which, pins.estimate[which], 0.0, np.tile(pins.task.start, (len(rows), 1)), inputs[rows], warm=False
+    )
+    deviance = np.maximum(2 * (held.nll - free.value[rows]), 0)
+    return np.where(held.usable & (free.status[rows] == CONVERGED), deviance, np.nan).reshape(sets, size)
+
+
+def bootstrap(
+    optimum: Optimum, pins: Pins, deviances: bool, replicates: int, seed: int, client: Any, report: Report
+) -> Float[np.ndarray, "replicate quantity"]:
+    """Each quantity's estimate, or its deviance at the truth, in each simulated data set. NaN marks a failed fit."""
+    inputs = pins.task.inputs_with(values=simulate(optimum, replicates, seed))
+    size = LANES_PER_JOB // (1 + len(pins.names)) if deviances else LANES_PER_JOB // 16
+    return in_jobs(partial(_deviances if deviances else _estimates, pins), inputs, size, client, report)

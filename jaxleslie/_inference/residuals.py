@@ -1,0 +1,36 @@
+"""Observations beside their predictions."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxleslie._inference.derived import latent_of
+from jaxleslie._inference.objective import Objective
+from jaxleslie._inference.optimum import Optimum
+from jaxleslie._model import likelihood
+from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._text import Columns, columns_of
+
+
+@partial(jax.jit, static_argnums=0)
+def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any]:
+    model, counts = objective.parts(x, inputs, z)
+    predicted = likelihood.predict(model, likelihood.survey_years(counts))
+    return {
+        p.name: (predicted[p.name], p.error.residuals(predicted[p.name], counts[p.name])) for p in model.observations
+    }
+
+
+@float64
+def residuals(optimum: Optimum) -> Columns:
+    task = optimum._task
+    found = to_numpy(_compare(task.objective, task.start, latent_of(optimum), task.inputs))
+    return columns_of([
+        {"series": part.name, "year": series.years[index[0]], "category": sum(index[1:])}
+        | {"observed": series.values[index], "predicted": found[part.name][0][index], "residual": found[part.name][1][index]}
+        for part in task.model.observations
+        for series in [task.counts[part.name]]
+        for index in np.ndindex(series.values.shape)
+    ])  # fmt: skip

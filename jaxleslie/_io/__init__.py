@@ -1,0 +1,1 @@
+"""Tables, model files, saved results and reports."""

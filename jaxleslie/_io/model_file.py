@@ -1,0 +1,221 @@
+"""Reading a TOML model file."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxleslie._demography.calibration import Calibrated
+from jaxleslie._demography.life_table import LifeTable
+from jaxleslie._demography.linked import LinkedTable
+from jaxleslie._demography.schedule import Table
+from jaxleslie._dynamics.density import DensityDependence
+from jaxleslie._dynamics.initial import Initial
+from jaxleslie._dynamics.movement import Movement
+from jaxleslie._dynamics.yearly import Covariates, Yearly
+from jaxleslie._errors import InputError, choose
+from jaxleslie._inference.placements import Choices, Placements
+from jaxleslie._io import schema
+from jaxleslie._io.cells import decode, read_bytes
+from jaxleslie._io.examples import locate
+from jaxleslie._io.schema import build, check_keys, located
+from jaxleslie._io.sheet import Options
+from jaxleslie._io.tables import read_counts, table_columns, yearly_columns
+from jaxleslie._model.candidates import Candidates
+from jaxleslie._model.model import Model
+from jaxleslie._model.terms import Penalty
+from jaxleslie._observation.counts import Counts
+
+VERSION = 1
+READING = {"sheet": str, "decimal": str, "encoding": str, "where": dict}
+TOP_LEVEL = {"version": int, "name": str, "breakpoints": list, "first_year": int, "regions": list}
+TOP_LEVEL |= dict.fromkeys(
+    ("counts", "life_table", "life_tables", "initial", "parameters", "grid", "scenarios", "sample"), dict
+)
+TOP_LEVEL |= dict.fromkeys(("effects", "observations", "density", "movement", "penalties"), list)
+
+
+class ModelFile(NamedTuple):
+    """`sampling` holds the file's arguments for `sample`."""
+
+    model: Model
+    counts: Counts
+    sampling: dict[str, Any]
+
+
+def parse_breakpoints(text: str) -> list[list[int | None]]:
+    """Read "1983,none/1992/1993,1997-1999": commas part breakpoints, and slashes part the choices for one."""
+    slots = []
+    for slot in text.split(",") if text.strip() else ():
+        options: list[int | None] = []
+        for option in slot.split("/"):
+            found = re.fullmatch(r"(none)|(\d{1,4})(?:\s*-\s*(\d{1,4}))?", option.strip().lower())
+            if not found or (found[3] and int(found[3]) < int(found[2])):
+                raise InputError(
+                    f"Cannot read the breakpoint {option.strip()!r}. Write years like 1983,none/1992/1993,1997-1999."
+                )
+            options += [None] if found[1] else range(int(found[2]), int(found[3] or found[2]) + 1)
+        slots.append(options)
+    return slots
+
+
+def _options(table: dict[str, Any]) -> Options:
+    """Take the keys that say how to read a file out of a table."""
+    return Options(**{key: table.pop(key) for key in READING if key in table})
+
+
+def _life_tables(table: Any, folder: Path) -> tuple[dict[str, Table], str]:
+    """The tables that one section gives, and the name of the one to use."""
+    cls, table = schema.kind_of(table, {"table": LifeTable, "linked": LinkedTable}, "table")
+    plain = cls is LifeTable
+    extra = {"calibrate": dict} | ({"file": str} | READING if plain else {})
+    table = check_keys(table, schema.keys_of(cls) | extra, ["census"] * plain)
+    calibration, options, name = table.pop("calibrate", None), _options(table), table.pop("name", None)
+    sources = table_columns(folder / table.pop("file"), options) if "file" in table else {"": {}}
+    if list(sources) == [""]:
+        sources = {name or "": sources[""] | {"name": name or ""}}
+    if name is not None:
+        choose(name, sources, "life table")
+    tables = {label: build(cls, table, **columns) for label, columns in sources.items()}
+    if calibration is not None:
+        with located("calibrate"):
+            tables = {label: build(Calibrated, calibration, table=own) for label, own in tables.items()}
+    return tables, name or next(iter(tables))
+
+
+def _effect(table: Any, folder: Path) -> Any:
+    cls, table = schema.kind_of(table, schema.EFFECTS, "steps")
+    if not issubclass(cls, Yearly):
+        return build(cls, table)
+    table = check_keys(
+        table,
+        schema.keys_of(cls) | {"file": str, "columns": object, "year": str} | READING,
+        ["columns"] * ("file" in table),
+    )
+    if "file" not in table:
+        if isinstance(table.get("years"), str):
+            table["years"] = [year for slot in parse_breakpoints(table["years"]) for year in slot]
+        return build(cls, table)
+    columns = [table["columns"]] if isinstance(table["columns"], str) else table["columns"]
+    del table["columns"]
+    years, data = yearly_columns(folder / table.pop("file"), columns, table.pop("year", None), _options(table))
+    stacked = np.column_stack(list(data.values()))
+    return build(
+        cls, table, years=years, data=data if cls is Covariates else stacked if len(columns) > 1 else stacked[:, 0]
+    )
+
+
+def _each(document: dict[str, Any], section: str, make: Callable[[Any], Any]) -> list[Any]:
+    parts = []
+    for number, table in enumerate(document.get(section, ()), 1):
+        with located(f"[[{section}]] {table.get('name', number) if isinstance(table, dict) else number}"):
+            parts.append(make(table))
+    return parts
+
+
+def _candidates(document: dict[str, Any], tables: dict[str, Table], folder: Path) -> Candidates:
+    with located("[grid]"):
+        grid = check_keys(document.get("grid", {}), {"life_tables": list, "breakpoints": object})
+        for name in grid.get("life_tables", ()):
+            choose(name, tables, "life table")
+        searched = grid.get("breakpoints")
+        if isinstance(searched, dict):
+            searched = Placements(**check_keys(searched, schema.keys_of(Placements), ("first", "last", "up_to")))
+        elif searched is not None:
+            searched = Choices.of(parse_breakpoints(searched) if isinstance(searched, str) else searched)
+    scenarios = {}
+    for name, table in document.get("scenarios", {}).items():
+        with located(f"[scenarios.{name}]"):
+            steps = [own.get("name") for own in document.get("effects", ()) if own.get("type", "steps") == "steps"]
+            table = check_keys(table, dict.fromkeys(steps, float) | {"effects": list})
+            added = _each(table, "effects", lambda own: _effect(own, folder))
+            scenarios[name] = [{key: own for key, own in table.items() if key != "effects"}, *added]
+    return Candidates(tables, tuple(grid.get("life_tables", ())), searched, scenarios)
+
+
+def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, Any]]) -> Model:
+    """The model. `columns` is filled with what the observations say about reading the counts."""
+    with located("[life_table]"):
+        tables, chosen = _life_tables(document["life_table"], folder)
+    for name, table in document.get("life_tables", {}).items():
+        with located(f"[life_tables.{name}]"):
+            own, _ = _life_tables({"name": name} | table, folder)
+            tables[name] = own[table.get("name", name)]
+    with located("[initial]"):
+        table = check_keys(document.get("initial", {}), schema.keys_of(Initial))
+        by_region = isinstance(table.get("size"), dict) and set(table["size"]) & set(document.get("regions", ()))
+        initial = build(
+            Initial, table, **{"size": {k: schema.value(x) for k, x in table.pop("size").items()}} if by_region else {}
+        )
+
+    def observation(table: Any) -> Any:
+        cls, table = schema.kind_of(table, schema.OBSERVATIONS, "count")
+        table = check_keys(table, schema.keys_of(cls) | dict.fromkeys(("column", "sd", "cv"), object), ["name"])
+        columns["series"][table["name"]] = table.pop("column", table["name"])
+        for kind in {"sd", "cv"} & set(table):
+            columns[kind][table["name"]] = table.pop(kind)
+        return build(cls, table)
+
+    model = Model(
+        tables[chosen],
+        _each(document, "observations", observation),
+        effects=_each(document, "effects", lambda table: _effect(table, folder)),
+        initial=initial,
+        density=_each(document, "density", lambda table: build(DensityDependence, table)),
+        movement=_each(document, "movement", lambda table: build(Movement, table)),
+        terms=_each(document, "penalties", lambda table: build(Penalty, table)),
+        candidates=_candidates(document, tables, folder),
+        **{key: document[key] for key in ("name", "breakpoints", "first_year", "regions") if key in document},
+    )
+    for name, table in document.get("parameters", {}).items():
+        with located(f"[parameters] {name}"):
+            kinds = {key: kind for key, kind in schema.PARAMETER_KEYS.items() if key != "name"} | {"same_as": str}
+            settings = check_keys(table if isinstance(table, dict) else {"value": table, "fixed": True}, kinds)
+            model = model.set(
+                name, **settings | ({"prior": schema.prior(settings["prior"])} if "prior" in settings else {})
+            )
+    return model
+
+
+def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
+    path = locate(source)
+    text, _ = decode(read_bytes(path), str(path))
+    with located(str(source)):
+        try:
+            document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        except tomllib.TOMLDecodeError as error:
+            hint = " Use straight quotes." if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
+            raise InputError(f"This is not valid TOML: {error}.{hint}") from None
+        if document.get("version", VERSION) != VERSION:
+            raise InputError(
+                f"The file's version is {document['version']!r}, but this release reads version {VERSION}. Upgrade jaxleslie."
+            )
+        document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
+        with located("[counts]"):
+            own = check_keys(
+                document.get("counts", {}),
+                {"file": str, "year": str, "simulated": bool} | READING,
+                ["file"] * (data is None),
+            )
+        with located("[sample]"):
+            sampling = check_keys(document.get("sample", {}), {"method": str, "draws": int, "backwards": list})
+        if own.pop("simulated", False) and data is None:
+            document["name"] += " (simulated counts)"
+        columns: dict[str, dict[str, Any]] = {"series": {}, "sd": {}, "cv": {}}
+        model = _model(document, path.parent, columns)
+
+    # Another file has its own sheet, encoding and rows, so of the file's settings only the year column carries over.
+    reading = own if data is None else {"year": own.get("year")}
+    data = path.parent / reading.pop("file") if data is None else data
+    return ModelFile(model, read_counts(data, **columns, **reading | options), sampling)
+
+
+def load(model: Any, data: Any = None, **options: Any) -> tuple[Model, Counts]:
+    """A model and its counts, from a TOML model file or a bundled example's name.
+
+    `data` (a path or DataFrame) replaces the counts; `options` (`sheet`, `decimal`, `encoding`, `where`) say how to read them.
+    """
+    return read_model_file(model, data, **options)[:2]

@@ -1,0 +1,1 @@
+"""Demography, dynamics and observations as one pytree."""

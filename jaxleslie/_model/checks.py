@@ -1,0 +1,98 @@
+"""Checks that a model's parts fit each other, and fit the counts."""
+
+from collections import Counter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxleslie import _limits
+from jaxleslie._dynamics.movement import check_movement
+from jaxleslie._dynamics.steps import Steps
+from jaxleslie._errors import InputError, choose, suggest
+from jaxleslie._model.likelihood import Parts, modelled_years, survey_years
+from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.tree import evolve, is_traced
+
+P = TypeVar("P", bound=Parts)
+
+
+def as_parts(given: Any, kind: type, what: str) -> tuple[Any, ...]:
+    parts = tuple(given) if isinstance(given, list | tuple) else (given,)
+    for part in parts:
+        if not isinstance(part, kind):
+            raise InputError(f"`{what}` takes objects of the kind {kind.__name__}, not {type(part).__name__}.")
+    return parts
+
+
+def check_parts(model: Parts) -> None:
+    axes = model.axes
+    for what, names in (
+        ("part", [p.name for p in (*model.observations, *model.effects, *model.terms)]),
+        ("region", model.regions),
+    ):
+        for name in (name for name, times in Counter(names).items() if times > 1):
+            raise InputError(f"More than one {what} of the model is named {name!r}.")
+    for part in (*model.effects, *model.density):
+        part.mask(axes)
+    for observation in model.observations:
+        axes.mask(
+            None if observation.reach else observation.ages, observation.stage, observation.region, observation.name
+        )
+    for effect in model.effects:
+        if effect.rate == "linked" and not model.life_table.form.linked:
+            raise InputError(f'{effect.name} acts on the rate "linked", which needs a linked life table.')
+        if effect.rate == "capacity" and not model.density:
+            raise InputError(f"{effect.name} acts on carrying capacity, but nothing in the model is density dependent.")
+        if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, 1:].any():
+            raise InputError(f"{effect.name} acts on the fecundity of animals that do not give birth.")
+    check_movement(model.movement, axes)
+    names = [name for found in parameters_in(model) for name, spec in found.elements() if not spec.same_as]
+    for found in parameters_in(model.terms):
+        if found.spec.same_as:
+            choose(found.spec.same_as, filter(None, names), "parameter in a penalty:")
+
+
+def pair(model: P, counts: Counts) -> tuple[P, Counts]:
+    """The model and counts cut down to the series they share, and checked against each other."""
+    if not isinstance(counts, Counts):
+        raise InputError(f"Expected Counts, not {type(counts).__name__}. Read a table with `read_counts`.")
+    for part in model.observations:
+        if part.name not in counts.series:
+            raise InputError(f"The counts have no series {part.name!r}. {suggest(part.name, counts.series)}")
+    observations = tuple(part for part in model.observations if counts[part.name].years)
+    if not observations:
+        raise InputError("There is nothing to fit: no series of the model has any observation.")
+    counts = evolve(counts, series={part.name: counts[part.name] for part in observations})
+    model = evolve(model, observations=observations)
+
+    years = modelled_years(model, survey_years(counts))
+    if counts.years[0] < years.start:
+        raise InputError(f"The counts begin in {counts.years[0]}, before the model's first year, {years.start}.")
+    if len(years) > _limits.YEARS:
+        raise InputError(f"The model would span {len(years):,} years; the limit is {_limits.YEARS:,}.")
+    for part in observations:
+        series, expected = counts[part.name], part.categories(model.axes)
+        if np.shape(series.values)[1:] != expected:
+            width = np.size(series.values) // len(series.years)
+            raise InputError(f"{part.name} needs {np.prod(expected, dtype=int)} values a survey, but has {width}.")
+        if not is_traced((series, part)):
+            part.check(series, model.axes)
+    return model, counts
+
+
+def breakpoint_years(model: Parts, counts: Counts) -> range:
+    """The years in which rates may change."""
+    years = modelled_years(model, survey_years(counts))
+    return range(years.start, max(years.stop, counts.last_year + 1))
+
+
+def tied_to(model: P, counts: Counts) -> P:
+    """A paired model with its effects made ready for the modelled years, and its first year set."""
+    years, allowed = modelled_years(model, survey_years(counts)), breakpoint_years(model, counts)
+    for effect in model.effects:
+        for year in effect.years if isinstance(effect, Steps) else ():
+            if year + effect.lag not in allowed:
+                raise InputError(f"Breakpoint {year} is outside the modelled years, {allowed[0]}-{allowed[-1]}.")
+    effects = tuple(e.within(years[0] - e.lag, years[-1] - 1 - e.lag) for e in model.effects)
+    return evolve(model, effects=effects, first_year=years[0])

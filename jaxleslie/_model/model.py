@@ -1,0 +1,191 @@
+"""The model: a life table, what changes it, and what was observed."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxleslie._demography.schedule import Schedule, Table
+from jaxleslie._dynamics.density import DensityDependence
+from jaxleslie._dynamics.effect import Effect
+from jaxleslie._dynamics.initial import Initial
+from jaxleslie._dynamics.movement import Movement
+from jaxleslie._dynamics.projection import Census
+from jaxleslie._dynamics.steps import Steps, whole_years
+from jaxleslie._errors import InputError, choose
+from jaxleslie._model import likelihood
+from jaxleslie._model.candidates import Candidates
+from jaxleslie._model.checks import as_parts, check_parts, pair, tied_to
+from jaxleslie._model.likelihood import Parts
+from jaxleslie._model.terms import Term
+from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.kinds import Observation
+from jaxleslie._parameters import edit
+from jaxleslie._parameters.parameter import name_parameters, strip, unwrap
+from jaxleslie._parameters.prior import Prior
+from jaxleslie._parameters.tree import evolve, fields_of, static
+
+
+class Model(Parts):
+    """A population model, as one pytree whose methods work under `jit`, `vmap` and `grad`.
+
+    - `life_table`: a `LifeTable`, `LinkedTable` or `Calibrated`.
+    - `observations`: how each series of the counts relates to the population.
+    - `effects`: what changes the rates over time. `Steps` change at `breakpoints`.
+    - `initial`: the population in the first year; by default, of stable structure and estimated size.
+    - `density`, `regions`, `movement`, `terms`: density dependence, region names, movement
+      between them, and extra likelihood terms.
+    - `first_year`: the year of the initial population; by default, that of the first observation.
+    """
+
+    breakpoints: tuple[int, ...] = static(default=(), kw_only=True)
+    name: str = static(default="", kw_only=True)
+    candidates: Candidates = static(default_factory=Candidates, kw_only=True)
+
+    def __post_init__(self) -> None:
+        (table,) = as_parts(self.life_table, Table, "life_table")
+        (initial,) = as_parts(self.initial, Initial, "initial")
+        self.regions = as_parts(self.regions, str, "regions")
+        self.breakpoints = whole_years(self.breakpoints)
+        self.life_table = name_parameters(table, "")
+        self.initial = name_parameters(initial.across(self.axes), "initial")
+        self.movement = as_parts(self.movement, Movement, "movement")
+        kinds = {"observations": Observation, "effects": Effect, "density": DensityDependence, "terms": Term}
+        for what, kind in kinds.items():
+            parts = as_parts(getattr(self, what), kind, what)
+            setattr(self, what, tuple(name_parameters(part, part.name) for part in parts))
+        if self.breakpoints and not any(map(follows_model, self.effects)):
+            raise InputError("The model has breakpoints, but no Steps effect to change at them.")
+        self.effects = tuple(e.at(self.breakpoints) if follows_model(e) else e for e in self.effects)
+
+    def __check_init__(self) -> None:
+        check_parts(self)
+
+    def replace(self, **changes: Any) -> Self:
+        """A model with some of the constructor's arguments changed. `life_table` may be a model file's name for one."""
+        fields = fields_of(self)
+        for name in changes:
+            choose(name, fields, "part of a model,")
+        if isinstance(changes.get("life_table"), str):
+            tables = {self.life_table.name: self.life_table} | self.candidates.life_tables
+            choose(changes["life_table"], filter(None, tables), "life table")
+            changes["life_table"] = tables[changes["life_table"]]
+        return type(self)(**(fields | changes))
+
+    def set(
+        self,
+        name: str,
+        value: Any = None,
+        *,
+        fixed: bool | None = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        prior: Prior | None = None,
+        same_as: str | None = None,
+    ) -> Self:
+        """A model with one parameter changed: all periods (`"adult"`) or one (`"adult[1997]"`).
+
+        `same_as` names another parameter, whose value this one then shares.
+        """
+        settings = {"fixed": fixed, "lower": lower, "upper": upper, "prior": prior, "same_as": same_as}
+        return edit.configure(self, name, value, {key: x for key, x in settings.items() if x is not None})
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter's value, by name."""
+        return edit.values_by_name(self)
+
+    def with_values(self, values: Mapping[str, Any]) -> Self:
+        """A model with parameter values set by name. They are not checked, and may be traced."""
+        return edit.with_values(self, values)
+
+    def project(self, years: Sequence[int], *, key: PRNGKeyArray | None = None) -> Census:
+        """The population and its rates in each of `years`, counted from `first_year` or else the earliest.
+
+        With a `key`, births, deaths and movement are random draws of whole animals.
+        """
+        return _project(anonymous(self), self._wanted(years), key)
+
+    def predict(self, counts: Counts | Sequence[int]) -> dict[str, Array]:
+        """Each series' prediction: for each of its surveys in `counts`, or for each of a list of years."""
+        if isinstance(counts, Counts):
+            model, counts = pair(self, counts)
+            return _predict(anonymous(model), tuple(likelihood.survey_years(counts).items()))
+        return _predict(anonymous(self), tuple((part.name, self._wanted(counts)) for part in self.observations))
+
+    def log_likelihood(self, counts: Counts) -> Float[Array, ""]:
+        """The log density of the counts as observed, all constants included, plus any extra terms.
+
+        With `Deviations`, it is the joint density of the counts and of the innovations that the model holds.
+        """
+        model, counts = pair(self, counts)
+        return _log_likelihood(anonymous(model), counts)
+
+    def simulate(self, counts: Counts, key: PRNGKeyArray, *, demographic: bool = False) -> Counts:
+        """Simulated data for the surveys of `counts`, with new process deviations if the model has any.
+
+        An sd that is concentrated out is estimated from the residuals of `counts`.
+        """
+        model, counts = pair(self, counts)
+        return _simulate(anonymous(tied_to(model, counts)), counts, key, demographic)
+
+    def rates(self, year: int, region: str | None = None) -> Schedule:
+        """The life table in force from `year` to the next, before density dependence, removals and movement."""
+        if len(self.regions) > 1 or region is not None:
+            choose(region, self.regions, "region")
+        return _rates(anonymous(self), int(year), self.regions.index(region) if region else 0)
+
+    def matrix(self, year: int, region: str | None = None) -> Float[Array, "age age"]:
+        """The females' Leslie matrix of `rates`."""
+        return self.rates(year, region).leslie()
+
+    def growth_rate(self, year: int, region: str | None = None) -> Float[Array, ""]:
+        """The long-run growth rate under `rates`."""
+        return self.rates(year, region).growth()
+
+    def _wanted(self, years: Sequence[int]) -> tuple[int, ...]:
+        wanted = tuple(int(year) for year in np.atleast_1d(years))
+        if not wanted or (self.first_year is not None and min(wanted) < self.first_year):
+            raise InputError(f"Give one year or more, none before the model's first year ({self.first_year}).")
+        return wanted
+
+
+def follows_model(effect: Effect) -> bool:
+    return isinstance(effect, Steps) and effect.follows_model
+
+
+def anonymous(model: Model) -> Model:
+    """The model without its parameters' settings or any label, so that like models share compiled code."""
+    return evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
+
+
+@partial(jax.jit, static_argnums=1)
+def _project(model: Model, years: tuple[int, ...], key: PRNGKeyArray | None) -> Census:
+    first = min(years) if model.first_year is None else model.first_year
+    everything = likelihood.run(unwrap(model), range(first, max(years) + 1), lambda census: census, key)
+    rounding = jax.lax.stop_gradient(jax.nn.relu(everything.survival - 1))
+    everything = evolve(everything, survival=everything.survival - rounding)
+    return jax.tree.map(lambda x: x[np.array(years) - first], everything)
+
+
+@partial(jax.jit, static_argnums=1)
+def _predict(model: Model, surveys: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, Array]:
+    return likelihood.predict(unwrap(model), dict(surveys))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _rates(model: Model, year: int, region: int) -> Schedule:
+    return jax.tree.map(lambda x: x[0], likelihood.schedules(unwrap(model), [year], region, lambda rates: rates))
+
+
+@jax.jit
+def _log_likelihood(model: Model, counts: Counts) -> Float[Array, ""]:
+    return -likelihood.loss(*unwrap((model, counts))).nll
+
+
+@partial(jax.jit, static_argnums=3)
+def _simulate(model: Model, counts: Counts, key: PRNGKeyArray, demographic: bool) -> Counts:
+    return likelihood.simulate(*unwrap((model, counts)), key, demographic, process=True)

@@ -1,0 +1,132 @@
+"""Survey data: named series of observations by year."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxleslie import _limits
+from jaxleslie._errors import InputError, choose
+from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
+from jaxleslie._text import Columns, Displayed, columns_of
+
+
+class Series(eqx.Module):
+    """One series without its gaps, in order of year. A year stands twice if it was surveyed twice.
+
+    `weight` is 1, or 0 for an observation that a refit leaves out.
+    """
+
+    years: tuple[int, ...] = static()
+    values: Float[Any, "survey *category"]
+    weight: Float[Any, " survey"]
+    sd: Float[Any, " survey"] | None = None
+    cv: Float[Any, " survey"] | None = None
+
+
+class Counts(Displayed, eqx.Module):
+    """Observations by year: `Counts(years, {"pups": [...], "adults": [...]})`.
+
+    NaN or None marks a gap, and a year may repeat. `sd` (in the units of the values) or `cv` gives a
+    series' error observation by observation. An age composition has one row of values a year.
+    `years` may be a dict too, where series have years of their own.
+    """
+
+    series: dict[str, Series]
+    # The last year listed, whether or not anything was observed in it.
+    last_year: int = static()
+
+    __repr__ = Displayed.__repr__
+
+    def __init__(
+        self,
+        years: Any,
+        values: Mapping[str, Any],
+        *,
+        sd: Mapping[str, Any] | None = None,
+        cv: Mapping[str, Any] | None = None,
+    ) -> None:
+        errors = {"sd": dict(sd or {}), "cv": dict(cv or {})}
+        for kind, given in errors.items():
+            for name in given:
+                choose(name, values, f"series with a {kind}:")
+        series = {}
+        for name in values:
+            own = {kind: given[name] for kind, given in errors.items() if name in given}
+            series[str(name)] = _series(name, years[name] if isinstance(years, Mapping) else years, values[name], own)
+        self.series = series
+        listed = [years[name] for name in values] if isinstance(years, Mapping) else [years]
+        self.last_year = int(max((np.max(own) for own in listed if len(own)), default=0))
+
+    def __getitem__(self, name: str) -> Series:
+        choose(name, self.series, "series")
+        return self.series[name]
+
+    @property
+    def years(self) -> range:
+        """From the first year with an observation to the last."""
+        years = [year for series in self.series.values() for year in series.years]
+        return range(min(years), max(years) + 1) if years else range(0)
+
+    def with_values(self, values: Mapping[str, Any]) -> "Counts":
+        """The same surveys with other values, which may be traced."""
+        return evolve(self, series=self.series | {name: evolve(self[name], values=x) for name, x in values.items()})
+
+    def until(self, year: int) -> "Counts":
+        """The same surveys, those after `year` being given no weight."""
+        kept = {name: evolve(s, weight=s.weight * (np.array(s.years) <= year)) for name, s in self.series.items()}
+        return evolve(self, series=kept)
+
+    def _heading(self) -> list[str]:
+        return [f"Counts: {len(self.series)} series"]
+
+    def _columns(self) -> Columns:
+        return columns_of([
+            {"series": name, "year": year, "category": j, "value": value}
+            | {kind: np.nan if error is None else error[i] for kind, error in (("sd", series.sd), ("cv", series.cv))}
+            for name, series in self.series.items()
+            for i, year in enumerate(series.years)
+            for j, value in enumerate(np.ravel(series.values[i]))
+        ])  # fmt: skip
+
+    def _shown(self) -> Columns:
+        return columns_of([
+            {"series": name, "surveys": len(s.years), "years": f"{s.years[0]}-{s.years[-1]}" if s.years else ""}
+            for name, s in self.series.items()
+        ])  # fmt: skip
+
+
+def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Series:
+    years, values = as_floats(years, "Years"), as_floats(values, f"The series {name}")
+    if years.ndim != 1 or not np.all(np.isfinite(years) & (years == np.round(years))):
+        raise InputError(f"The years of {name} must be whole numbers, with no gaps.")
+    if values.ndim not in (1, 2) or len(values) != len(years):
+        raise InputError(f"The series {name} has shape {values.shape}, but there are {len(years)} years.")
+    if len(errors) > 1:
+        raise InputError(f"Give {name} an sd or a cv, not both.")
+
+    rows = np.argsort(years, kind="stable")
+    if not is_traced(values) and len(rows):
+        table = values.reshape(len(years), -1)
+        rows = rows[~np.isnan(table[rows]).all(axis=1)]
+        for i, j in np.argwhere(~(np.isfinite(table[rows]) & (table[rows] >= 0)))[:1]:
+            raise InputError(
+                f"{name} is {table[rows[i], j]:g} in {years[rows[i]]:.0f}. Observations must be 0 or more; "
+                "mark a gap with NaN, or leave the year out."
+            )
+    if len(rows) and np.ptp(years[rows]) >= _limits.YEARS:
+        raise InputError(
+            f"{name} runs from {years[rows[0]]:.0f} to {years[rows[-1]]:.0f}; the limit is {_limits.YEARS:,} years."
+        )
+
+    kept = {}
+    for kind, given in errors.items():
+        error = as_floats(given, f"The {kind} of {name}")
+        if error.shape not in ((), years.shape):
+            raise InputError(f"The {kind} of {name} has shape {error.shape}, but there are {len(years)} years.")
+        kept[kind] = error = (error + np.zeros(len(years)))[rows]
+        for i in () if is_traced(error) else np.flatnonzero(~(np.isfinite(error) & (error > 0)))[:1]:
+            raise InputError(f"{name} in {years[rows[i]]:.0f} needs a positive {kind}, not {error[i]:g}.")
+    return Series(tuple(int(year) for year in years[rows]), values[rows], np.ones(len(rows)), **kept)

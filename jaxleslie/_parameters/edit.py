@@ -1,0 +1,88 @@
+"""Reading and changing the parameters of a pytree by name."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxleslie._errors import InputError, choose
+from jaxleslie._parameters.parameter import Parameter, Spec, map_parameters, owners, parameters_in, tie
+from jaxleslie._parameters.tree import as_floats, evolve, is_traced
+
+T = TypeVar("T")
+
+
+def values_by_name(tree: Any) -> dict[str, Any]:
+    """Every parameter's value, element by element. Latent variables are left out."""
+    found = parameters_in(tree)
+    return {name: found[i].value.reshape(-1)[j] for name, (i, j) in owners(found).items() if found[i].kind != "latent"}
+
+
+def _known_names(tree: Any) -> list[str]:
+    found = parameters_in(tree)
+    elements = (name for parameter in found for name, _ in parameter.elements() if name)
+    return list(dict.fromkeys([*(parameter.name for parameter in found), *elements]))
+
+
+def with_values(tree: T, values: Mapping[str, Any]) -> T:
+    """Set values by name, whole arrays or single elements. Pure and unchecked: values may be traced."""
+    known = dict.fromkeys(_known_names(tree))
+    for name in values:
+        if name not in known:
+            choose(name, known, "parameter")
+    xp = jnp if is_traced((dict(values), parameters_in(tree))) else np
+
+    def update(parameter: Parameter) -> Parameter:
+        names = [name for name, _ in parameter.elements()]
+        if parameter.name not in values and not any(name in values for name in names):
+            return parameter
+        shape = np.shape(parameter.value)
+        new = xp.broadcast_to(xp.asarray(values.get(parameter.name, parameter.value), float), shape)
+        if shape and any(name in values for name in names):
+            flat = xp.ravel(new)
+            parts = [values[name] if name and name in values else flat[j] for j, name in enumerate(names)]
+            new = xp.stack([xp.asarray(part, float) for part in parts]).reshape(shape)
+        return evolve(parameter, value=new)
+
+    return tie(map_parameters(update, tree))
+
+
+def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
+    """Change the value and `Spec` fields of the parameter, or the element, called `name`."""
+    choose(name, _known_names(tree), "parameter")
+    if "same_as" in settings:
+        targets = [other for other in values_by_name(tree) if other != name]
+        choose(settings["same_as"], targets, f"parameter for {name} to share,")
+        for parameter in parameters_in(tree):
+            if any(spec.same_as == name for _, spec in parameter.elements()):
+                raise InputError(f"Other parameters take the value of {name}, so it cannot take another's.")
+    for bound in {"lower", "upper"} & set(settings):
+        settings[bound] = float(as_floats(settings[bound], f"The {bound} bound of {name}"))
+    if value is not None:
+        tree = with_values(tree, {name: as_floats(value, name)})
+
+    def changed(spec: Spec) -> Spec:
+        return dataclasses.replace(spec, **settings)
+
+    def update(parameter: Parameter) -> Parameter:
+        specs = dict(parameter.elements())
+        if parameter.name == name:
+            overrides = tuple((label, changed(spec)) for label, spec in parameter.overrides)
+            parameter = evolve(parameter, spec=changed(parameter.spec), overrides=overrides)
+        elif name in specs:
+            label = name[len(parameter.name) + 1 : -1]
+            overrides = tuple((dict(parameter.overrides) | {label: changed(specs[name])}).items())
+            parameter = evolve(parameter, overrides=overrides)
+        else:
+            return parameter
+        if value is None:
+            bounds = np.array([(spec.lower, spec.upper) for _, spec in parameter.elements()])
+            inside = np.clip(np.ravel(parameter.value), *bounds.T).reshape(np.shape(parameter.value))
+            parameter = evolve(parameter, value=inside)
+        parameter = evolve(parameter, given=parameter.given or value is not None)
+        parameter.check()
+        return parameter
+
+    return tie(map_parameters(update, tree))

@@ -1,0 +1,199 @@
+"""A value that carries its own name, bounds, prior and fixed flag."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxleslie._errors import InputError
+from jaxleslie._parameters.prior import Prior
+from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
+
+T = TypeVar("T")
+
+Value: TypeAlias = Any
+"""A field that takes a `Parameter` (estimated) or a number (known). Methods see it as an array."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """Everything about one estimated number except its value."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    fixed: bool = False
+    prior: Prior | None = None
+    same_as: str | None = None
+    # (other, total): this number plus the parameter named `other` is at most `total`.
+    sum_limit: tuple[str, float] | None = None
+
+    def check(self, name: str, value: Any) -> None:
+        if not self.lower <= self.upper:
+            raise InputError(f"The bounds of {name}, [{self.lower:g}, {self.upper:g}], leave no room.")
+        if self.prior is not None:
+            self.prior.check(name, self.lower, self.upper)
+        if is_traced(value):
+            return
+        for number in np.ravel(value):
+            if not (math.isfinite(number) and self.lower <= number <= self.upper):
+                raise InputError(f"{name} is {number:g}, outside [{self.lower:g}, {self.upper:g}].")
+
+    def inside(self, preferred: float) -> float:
+        """`preferred` if the bounds allow it, or else a value that they do."""
+        if self.lower <= preferred <= self.upper:
+            return preferred
+        if math.isfinite(self.upper - self.lower):
+            return (self.lower + self.upper) / 2
+        edge, side = (self.lower, 1) if preferred < self.lower else (self.upper, -1)
+        return edge + side * max(abs(edge), 1) / 2
+
+
+class Parameter(eqx.Module):
+    """A number, or an array of numbers, to estimate.
+
+    `value` is the start, or the value itself when `fixed`; leave it out to let the model choose.
+    Parameters that have the same `name` are one parameter. Without a name, it is named after
+    the part and field that hold it. Only `value` is a pytree leaf.
+    """
+
+    value: Any
+    name: str = static()
+    spec: Spec = static()
+    # "real", "whole" (searched, having no gradient) or "latent" (standard normal, integrated out).
+    kind: str = static()
+    # One label an element, None marking padding; by default, each element's index.
+    labels: tuple[str | None, ...] | None = static()
+    overrides: tuple[tuple[str, Spec], ...] = static()
+    given: bool = static()
+
+    def __init__(
+        self,
+        value: Any = None,
+        *,
+        name: str = "",
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        fixed: bool = False,
+        prior: Prior | None = None,
+    ) -> None:
+        what = name or "A parameter"
+        if fixed and value is None:
+            raise InputError(f"{what} is fixed, so it needs a value.")
+        bounds = (float(as_floats(x, f"A bound of {what}")) for x in (lower, upper))
+        self.spec = Spec(next(bounds), next(bounds), bool(fixed), prior)
+        self.given = value is not None
+        self.value = as_floats(value if self.given else self.spec.inside(1.0), what)
+        self.name, self.kind, self.labels, self.overrides = name, "real", None, ()
+        self.spec.check(what, self.value)
+
+    def elements(self) -> Iterator[tuple[str | None, Spec]]:
+        """Each element's full name (None for padding) and settings, in row-major order."""
+        shape = np.shape(self.value)
+        if not shape:
+            yield self.name, self.spec
+            return
+        overrides = dict(self.overrides)
+        for label in self.labels or (",".join(map(str, index)) for index in np.ndindex(shape)):
+            if label is None:
+                yield None, Spec(fixed=True)
+            else:
+                yield f"{self.name}[{label}]", overrides.get(label, self.spec)
+
+    def check(self) -> None:
+        values = [self.value] * np.size(self.value) if is_traced(self.value) else np.ravel(self.value)
+        for (name, spec), value in zip(self.elements(), values, strict=True):
+            if name is not None and spec.same_as is None:
+                spec.check(name, value)
+
+
+def is_parameter(node: Any) -> bool:
+    return isinstance(node, Parameter)
+
+
+def parameters_in(tree: Any) -> list[Parameter]:
+    return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_parameter) if is_parameter(leaf)]
+
+
+def has_free(tree: Any) -> bool:
+    return any(not spec.fixed for found in parameters_in(tree) for _, spec in found.elements())
+
+
+def map_parameters(function: Callable[[Parameter], Any], tree: T) -> T:
+    return jax.tree.map(lambda x: function(x) if is_parameter(x) else x, tree, is_leaf=is_parameter)
+
+
+def value_of(field: Value) -> Any:
+    return field.value if is_parameter(field) else field
+
+
+def bounded(field: Value, name: str, start: float, lower: float = -math.inf, upper: float = math.inf) -> Value:
+    """Apply a field's natural range, default name and default start. None asks for an estimate."""
+    if field is None:
+        field = Parameter()
+    if not is_parameter(field):
+        number = as_floats(field, name)
+        Spec(lower, upper).check(name, number)
+        return number
+    spec = dataclasses.replace(field.spec, lower=max(field.spec.lower, lower), upper=min(field.spec.upper, upper))
+    value = field.value if field.given else np.full(np.shape(field.value), spec.inside(start))
+    field = evolve(field, name=field.name or name, spec=spec, value=value)
+    field.check()
+    return field
+
+
+def name_parameters(tree: T, prefix: str) -> T:
+    """Name each unnamed parameter `prefix_field`."""
+
+    def named(path: Any, node: Any) -> Any:
+        if not is_parameter(node) or node.name:
+            return node
+        fields = jax.tree_util.keystr(path, simple=True, separator="_")
+        return evolve(node, name="_".join(filter(None, (prefix, fields))))
+
+    return jax.tree.map_with_path(named, tree, is_leaf=is_parameter)
+
+
+def owners(found: list[Parameter]) -> dict[str, tuple[int, int]]:
+    """For each name, the (parameter, element) whose value counts: the first that bears the name."""
+    own: dict[str, tuple[int, int]] = {}
+    borrowed: dict[str, tuple[int, int]] = {}
+    for i, parameter in enumerate(found):
+        for j, (name, spec) in enumerate(parameter.elements()):
+            if name:
+                (borrowed if spec.same_as else own).setdefault(spec.same_as or name, (i, j))
+    return own | {name: place for name, place in borrowed.items() if name not in own}
+
+
+def tie(tree: T) -> T:
+    """Copy each shared parameter's value to every place that uses it."""
+    found = parameters_in(tree)
+    owner = owners(found)
+    xp = jnp if is_traced(found) else np
+    tied = []
+    for i, parameter in enumerate(found):
+        sources = [owner.get(spec.same_as or name or "", (i, j)) for j, (name, spec) in enumerate(parameter.elements())]
+        if any(source != (i, j) for j, source in enumerate(sources)):
+            values = xp.stack([xp.ravel(found[k].value)[j] for k, j in sources])
+            parameter = evolve(parameter, value=values.reshape(np.shape(parameter.value)))
+        tied.append(parameter)
+    replacements = iter(tied)
+    return map_parameters(lambda _: next(replacements), tree)
+
+
+def strip(tree: T) -> T:
+    """Replace every parameter by its value. Leaves keep their positions."""
+    return map_parameters(value_of, tie(tree))
+
+
+def unwrap(tree: T) -> T:
+    """`strip`, with every float leaf made a JAX array in the caller's precision: the form methods run on."""
+
+    def cast(leaf: Any) -> Any:
+        return jnp.asarray(leaf, float) if isinstance(leaf, float) or eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(cast, strip(tree))

@@ -1,0 +1,78 @@
+"""Small tools for Equinox modules whose leaves may be concrete or traced."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxleslie._errors import InputError
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def static(**options: Any) -> Any:
+    """A module field that is part of the pytree's structure, not a leaf."""
+    return eqx.field(static=True, **options)
+
+
+def assemble(cls: type[T], fields: dict[str, Any]) -> T:
+    """An instance of a dataclass holding `fields` as they are, its constructor not being run."""
+    instance = object.__new__(cls)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def fields_of(module: Any) -> dict[str, Any]:
+    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+
+
+def evolve(module: T, **changes: Any) -> T:
+    """A copy of `module` with some fields changed, unchecked."""
+    return assemble(type(module), fields_of(module) | changes)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(values: Any, what: str) -> Any:
+    """`values` as NumPy float64, so that no precision is lost before a fit. Traced values pass through."""
+    if is_traced(values):
+        return jax.numpy.asarray(values)
+    try:
+        if isinstance(values, str | bool):
+            raise TypeError
+        return np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numeric, not {values!r:.80}.") from None
+
+
+def to_numpy(tree: T) -> T:
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def digest(tree: Any) -> str:
+    """A fingerprint of a concrete pytree's structure and numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    sha = hashlib.sha256(str(structure).encode())
+    for leaf in leaves:
+        sha.update(np.asarray(leaf, np.float64).tobytes())
+    return sha.hexdigest()
+
+
+def float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in double precision, whatever the caller's JAX setting. Use it outside `jit`."""
+
+    @wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped

@@ -1,0 +1,1 @@
+"""The batched bounded optimiser. It knows no biology."""

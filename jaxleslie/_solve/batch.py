@@ -1,0 +1,190 @@
+"""Many lanes of one problem, solved together.
+
+A vmapped loop runs until its slowest lane ends, so lanes go through the compiled step in short rounds
+and finished ones are dropped between rounds. A lane's path depends on its own inputs alone, never on
+which others share its chunk, so results do not change with the number of threads.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxleslie._parameters.tree import float64
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._solve.packing import Packing
+from jaxleslie._solve.step import CONVERGED, ITERATION_LIMIT, REFRESH, RUNNING, Problem, State, begin, iterate
+
+Lanes = Float[np.ndarray, "lane parameter"]
+Indices = Int[np.ndarray, " lane"]
+
+FRESH_ROUND, BFGS_ROUND = 2, 4
+# (Gauss-Newton steps, damping) to open with, far from an optimum and near one.
+COLD, WARM = (6, 0.1), (2, 0.01)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """`iterations` is the most evaluations a lane may use; `width` is the lanes per device in one call."""
+
+    width: int
+    iterations: int = 500
+    tolerance: float = 1e-7
+
+
+class Solution(NamedTuple):
+    """Where each lane ended. `information` is the last Gauss-Newton matrix on its way."""
+
+    x: Lanes
+    value: Float[np.ndarray, " lane"]
+    gradient: Lanes
+    status: Indices
+    iterations: Indices
+    information: Float[np.ndarray, "lane parameter parameter"]
+
+    def take(self, lanes: Any) -> "Solution":
+        return Solution(*(field[lanes] for field in self))
+
+
+def _blank(size: int, memory: int) -> State:
+    return begin(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(memory), 0.0)
+
+
+@lru_cache(maxsize=64)
+def kernel_for(problem: Problem, size: int) -> Kernel:
+    """The compiled round. Its `settings` are (fresh, steps, tolerance, iteration limit)."""
+    packing = Packing.of(_blank(size, problem.memory_size))
+
+    def advance(packed: Array, inputs: Array, settings: Array) -> Array:
+        fresh, steps, tolerance, limit = settings
+        step = jax.vmap(partial(iterate, problem, fresh=fresh > 0, tolerance=tolerance))
+
+        def going(carry: tuple[Array, State]) -> Array:
+            return (carry[0] < steps) & jnp.any(carry[1].status == RUNNING)
+
+        def once(carry: tuple[Array, State]) -> tuple[Array, State]:
+            state = step(carry[1], inputs)
+            spent = (state.status == RUNNING) & (state.iterations >= limit)
+            return carry[0] + 1, state._replace(status=jnp.where(spent, ITERATION_LIMIT, state.status))
+
+        state = lax.while_loop(going, once, (jnp.zeros(()), packing.unpack(packed)))[1]
+        return jnp.concatenate([field.reshape(len(packed), -1) for field in state], axis=1)
+
+    return Kernel(advance, batched=2, shared=1)
+
+
+class _Run:
+    """The queues of one call to `minimise`, shared by the threads that feed the kernel."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        size: int,
+        inputs: np.ndarray,
+        parents: Indices,
+        effort: Effort,
+        tick: Callable[[int], None],
+    ) -> None:
+        blank = _blank(size, problem.memory_size)
+        self.kernel, self.inputs, self.effort, self.tick = kernel_for(problem, size), inputs, effort, tick
+        self.packed = np.tile(Packing.pack(blank), (len(inputs), 1))
+        self.state: State = Packing.of(blank).unpack(self.packed)  # views of `packed`
+        self.information = np.zeros((len(inputs), size, size))
+        self.opening = np.zeros(len(inputs))
+        self.parents = parents
+        self.children: dict[int, list[int]] = {}
+        for lane, parent in enumerate(parents.tolist()):
+            self.children.setdefault(parent, []).append(lane)
+        self.queues: dict[bool, deque[int]] = {True: deque(self.children.get(-1, ())), False: deque()}
+        self.unfinished, self.changed = len(inputs), threading.Condition()
+
+    def start(self, lanes: Any, x: Lanes, warm: Any) -> None:
+        state = self.state
+        state.x[lanes] = state.trial[lanes] = np.clip(x, state.lower[lanes], state.upper[lanes])
+        self.opening[lanes], state.damping[lanes] = (np.where(warm, *pair) for pair in zip(WARM, COLD, strict=True))
+
+    @float64
+    def work(self) -> None:
+        width, effort = self.effort.width * self.kernel.devices, self.effort
+        try:
+            while True:
+                with self.changed:
+                    self.changed.wait_for(lambda: self.unfinished <= 0 or any(self.queues.values()))
+                    if self.unfinished <= 0:
+                        return
+                    fresh = len(self.queues[True]) >= min(width, max(len(self.queues[False]), 1))
+                    queue = self.queues[fresh]
+                    lanes = np.array([queue.popleft() for _ in range(min(width, len(queue)))])
+                rows = np.resize(lanes, width)
+                settings = np.array([fresh, FRESH_ROUND if fresh else BFGS_ROUND, effort.tolerance, effort.iterations])
+                self.packed[lanes] = self.kernel(self.packed[rows], self.inputs[rows], settings)[: len(lanes)]
+                self._requeue(lanes, fresh)
+        finally:  # after an error or an interrupt, the other threads must stop too
+            with self.changed:
+                self.unfinished = 0
+                self.changed.notify_all()
+
+    def _requeue(self, lanes: Indices, fresh: bool) -> None:
+        state = self.state
+        if fresh:
+            self.information[lanes] = state.curvature[lanes]
+        running = state.status[lanes] == RUNNING
+        going, ended = lanes[running], lanes[~running]
+        since = state.iterations[going] - self.opening[going]
+        period = FRESH_ROUND + BFGS_ROUND * (REFRESH // BFGS_ROUND)
+        refresh = (since < 0) | (since % period >= period - FRESH_ROUND)
+
+        ready = np.array([child for lane in ended.tolist() for child in self.children.get(lane, ())], int)
+        heirs = ready[state.status[self.parents[ready]] == CONVERGED]
+        if len(heirs):
+            self.start(heirs, state.x[self.parents[heirs]], True)
+            state.memory[heirs] = state.memory[self.parents[heirs]]
+        with self.changed:
+            self.queues[True].extend(going[refresh].tolist() + ready.tolist())
+            self.queues[False].extend(going[~refresh].tolist())
+            self.unfinished -= len(ended)
+            self.tick(len(ended))
+            self.changed.notify_all()
+
+
+def minimise(
+    problem: Problem,
+    x: Lanes,
+    lower: Any,
+    upper: Any,
+    inputs: Float[np.ndarray, "*lane number"],
+    effort: Effort,
+    *,
+    warm: bool = False,
+    parents: Indices | None = None,
+    tick: Callable[[int], None] = lambda finished: None,
+) -> Solution:
+    """Minimise each lane from its row of `x`, within its bounds. Equal bounds fix a parameter.
+
+    `warm` says that the starts are near their optima. A lane whose entry in `parents` is not -1 waits for
+    that lane, and starts from its optimum instead if it converged.
+    """
+    lanes, size = x.shape
+    inputs = np.broadcast_to(inputs, (lanes, inputs.shape[-1]))
+    run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
+    state = run.state
+    state.lower[:], state.upper[:] = lower, upper
+    run.start(slice(None), x, warm)
+
+    others = min(run.kernel.workers(), -(-lanes // effort.width)) - 1
+    with ThreadPoolExecutor(max(others, 1)) as pool:
+        helping = [pool.submit(run.work) for _ in range(others)]
+        run.work()
+        for helper in helping:
+            helper.result()
+    found = (field.copy() for field in (state.x, state.value, state.gradient))
+    return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)  # type: ignore[call-arg]

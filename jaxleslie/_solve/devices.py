@@ -1,0 +1,87 @@
+"""Running a function over many lanes: in chunks of fixed width, on every core and local device."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxleslie._parameters.tree import float64
+
+
+def cores() -> int:
+    """The cores this process may use; the environment variable JAXLESLIE_THREADS lowers it."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    wanted = os.environ.get("JAXLESLIE_THREADS", "")
+    return max(1, min(available, int(wanted))) if wanted.isdigit() else available
+
+
+def chunk_width(lanes: int, platform: str | None = None) -> int:
+    """Lanes per device in one call, for a job of about `lanes`.
+
+    Each width is compiled once, so there are few. A CPU wants chunks that stay in cache; an accelerator, many lanes.
+    """
+    if (platform or jax.default_backend()) == "cpu":
+        return 32 if lanes >= 1000 else 16
+    return 4096 if lanes >= 4096 else 256
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    """XLA's CPU back end hands small sums to a library that is slow at them; stop that, where this JAX allows."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+class Kernel:
+    """`function(*lanes, *shared)`, jitted, with the first `batched` arguments split over the local devices."""
+
+    def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0) -> None:
+        self._recipe = function, batched, shared
+        self.devices = jax.local_device_count()
+        if self.devices > 1:
+            lanes = PartitionSpec("lane")
+            specs = (lanes,) * batched + (PartitionSpec(),) * shared
+            mesh = Mesh(np.array(jax.local_devices()), ("lane",))
+            function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
+        options = _cpu_options() if jax.default_backend() == "cpu" else None
+        self.jitted = jax.jit(function, compiler_options=options)
+        self._compiled: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> Any:
+        """Compiled code stays behind when a kernel is sent to another machine."""
+        return Kernel, self._recipe
+
+    def __call__(self, *arguments: Any) -> Any:
+        key = tuple(map(np.shape, arguments))
+        with self._lock:  # threads wait for one compilation instead of each making its own
+            if key not in self._compiled:
+                self._compiled[key] = self.jitted.lower(*arguments).compile()
+        return jax.tree.map(np.asarray, self._compiled[key](*arguments))
+
+    def workers(self) -> int:
+        """How many threads should feed this kernel. One chunk keeps only one CPU core busy."""
+        return cores() if self.devices == 1 and jax.default_backend() == "cpu" else 1
+
+    def map(self, width: int, *lanes: np.ndarray, shared: tuple[Any, ...] = ()) -> Any:
+        """Apply to any number of lanes, in float64."""
+        total, width = len(lanes[0]), width * self.devices
+
+        @float64
+        def chunk(start: int) -> Any:
+            rows = slice(start, start + width) if start + width <= total else np.resize(np.arange(start, total), width)
+            return self(*(array[rows] for array in lanes), *shared)
+
+        with ThreadPoolExecutor(self.workers()) as pool:
+            parts = list(pool.map(chunk, range(0, total, width)))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)

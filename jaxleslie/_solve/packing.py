@@ -1,0 +1,48 @@
+"""A pytree as one flat row of numbers, so that a batch of them is one array."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxleslie._parameters.tree import is_traced
+
+
+@dataclass(frozen=True)
+class Packing:
+    """The structure of a pytree of arrays. It is hashable, and keys compiled code."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    # Leaves that are not floats get their type back when unpacked.
+    dtypes: tuple[str | None, ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packing":
+        leaves, structure = jax.tree.flatten(tree)
+        kinds = (np.dtype(leaf.dtype if hasattr(leaf, "dtype") else float) for leaf in leaves)
+        return cls(structure, tuple(map(np.shape, leaves)), tuple(None if k.kind == "f" else k.name for k in kinds))
+
+    @staticmethod
+    def pack(tree: Any) -> Float[Any, " number"]:
+        xp = jnp if is_traced(tree) else np
+        return xp.concatenate([xp.zeros(0), *(xp.ravel(leaf) for leaf in jax.tree.leaves(tree))], dtype=float)
+
+    def unpack(self, row: Any) -> Any:
+        """The pytree that a row holds. Given several rows, each leaf has their leading axes."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + math.prod(shape)
+            leaf = row[..., start:stop].reshape(row.shape[:-1] + shape)
+            leaves.append(leaf if dtype is None else leaf.astype(dtype))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def positions(self) -> Any:
+        """The pytree with each number replaced by its place in the row."""
+        plain = Packing(self.structure, self.shapes, (None,) * len(self.shapes))
+        return plain.unpack(np.arange(sum(map(math.prod, self.shapes))))

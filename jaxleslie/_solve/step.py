@@ -1,0 +1,155 @@
+"""One step of the bounded optimiser, for one lane.
+
+It works on the natural scale. Parameters pressed against a bound are held there; the rest take a
+Levenberg-Marquardt step, scaled by the curvature's own diagonal. The curvature is either computed
+afresh (Gauss-Newton) or carried forward by a damped BFGS update, which needs only a gradient.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Vector = Float[Array, " parameter"]
+Matrix = Float[Array, "parameter parameter"]
+Scalar = Float[Array, ""]
+
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, DEGENERATE, NOT_FINITE = range(6)
+STATUS = ("running", "converged", "iteration limit", "stalled", "degenerate", "not finite")
+REFRESH = 16
+"""BFGS steps between fresh curvatures."""
+
+
+class Point(NamedTuple):
+    """An evaluation. `memory` is whatever the problem wants back next time, such as an inner solution."""
+
+    value: Scalar
+    gradient: Vector
+    curvature: Matrix
+    degenerate: Bool[Array, ""]
+    memory: Float[Array, " memory"]
+
+
+class Problem(Protocol):
+    """A hashable objective. `inputs` is all that differs between lanes, but for `x`."""
+
+    @property
+    def memory_size(self) -> int: ...
+
+    def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
+        """If `fresh`, `curvature` is a positive semi-definite stand-in for the Hessian; if not, it is unused."""
+
+
+class State(NamedTuple):
+    """Every field is a float array, so that a batch of states packs into one."""
+
+    x: Any
+    trial: Any
+    lower: Any
+    upper: Any
+    value: Any
+    gradient: Any
+    curvature: Any
+    scale: Any
+    damping: Any
+    iterations: Any
+    status: Any
+    memory: Any
+
+
+def begin(x: Any, lower: Any, upper: Any, memory: Any, damping: float, xp: Any = np) -> State:
+    """A state whose first step evaluates `x`."""
+    zero, zeros, x = xp.zeros(()), xp.zeros(x.shape), xp.clip(x, lower, upper)
+    square = xp.zeros(x.shape * 2)
+    return State(x, x, lower, upper, zero + np.inf, zeros, square, zeros, zero + damping, zero, zero, memory)
+
+
+def pressed(x: Any, gradient: Any, lower: Any, upper: Any) -> Any:
+    """The parameters that are fixed, or that the gradient holds against a bound."""
+    return ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)) | (lower >= upper)
+
+
+def solve_positive(matrix: Matrix, right: Array) -> Array:
+    """Solve a positive definite system; NaN if it is not one."""
+    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+
+
+def _bfgs(matrix: Matrix, pushed: Vector, step: Vector, change: Vector) -> Matrix:
+    """Powell's damped update, which keeps the matrix positive definite. `pushed` is `matrix @ step`."""
+    expected, seen = step @ pushed, step @ change
+    mix = jnp.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
+    change, seen = mix * change + (1 - mix) * pushed, jnp.maximum(seen, 0.2 * expected)
+    add, drop = (jnp.where(expected > 0, v * lax.rsqrt(size), 0) for v, size in ((change, seen), (pushed, expected)))
+    return matrix + add[:, None] * add[None] - drop[:, None] * drop[None]
+
+
+def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance: Any) -> State:
+    """Evaluate the trial, keep it if it is better, and propose the next.
+
+    `fresh` asks for new curvature; under `vmap` it must be the same for all lanes. A lane has converged
+    when the next step promises a fall in value of less than `tolerance`.
+    """
+    point = problem.evaluate(state.trial, inputs, state.memory, fresh)
+    first, running = state.iterations == 0, state.status == RUNNING
+    fall, rounding = state.value - point.value, 8 * jnp.finfo(point.value.dtype).eps * (jnp.abs(point.value) + 1)
+    diagonal = jnp.diagonal(point.curvature)
+    finite = jnp.isfinite(point.value + jnp.sum(point.gradient + diagonal))
+    better = running & finite & (fall >= -rounding)
+
+    step = state.trial - state.x
+    pushed = state.curvature @ step
+    gain = fall / (-step @ (state.gradient + pushed / 2))
+    factor = jnp.where(first, 1, jnp.where(gain > 0.75, 0.1, jnp.where(gain > 0.25, 0.5, 2)))
+    failed = ~better | (~first & ~(step @ step > 0))
+    damping = jnp.where(failed, jnp.maximum(8 * state.damping, 1e-3), jnp.maximum(factor * state.damping, 1e-12))
+
+    updated = jnp.where(fresh, point.curvature, _bfgs(state.curvature, pushed, step, point.gradient - state.gradient))
+    x, value, gradient, curvature, memory = (
+        jnp.where(better, new, old)
+        for new, old in (
+            (state.trial, state.x),
+            (point.value, state.value),
+            (point.gradient, state.gradient),
+            (updated, state.curvature),
+            (point.memory, state.memory),
+        )
+    )
+    scale = jnp.where(better & fresh, jnp.maximum(diagonal, state.scale / 4), state.scale)
+
+    # A parameter with a slope but no curvature yet is given the curvature that moves it by a tenth.
+    metric = jnp.where(scale > 0, scale, 10 * jnp.abs(gradient) / (jnp.abs(x) + 0.1))
+    free = ~pressed(x, gradient, state.lower, state.upper) & (metric > 0)
+    ridge = jnp.where(free, metric * (damping + (scale <= 0)), 1)
+    system = jnp.where(free[:, None] & free[None], curvature, 0) + jnp.eye(len(x)) * ridge[None]
+    downhill = jnp.where(free, -gradient, 0)
+    proposal = solve_positive(system, downhill)
+    promised = downhill @ proposal / 2
+    trial = jnp.where(jnp.isfinite(promised), jnp.clip(x + proposal, state.lower, state.upper), x)
+
+    # Heavy damping makes any step look small, so then the scaled gradient must be small as well.
+    limit = jnp.maximum(tolerance, rounding)
+    done = (promised < limit) & ((damping < 1e-3) | (downhill @ (downhill / jnp.where(free, metric, 1)) < limit))
+    status = jnp.where(done, CONVERGED, jnp.where(damping > 1e10, STALLED, RUNNING))
+    status = jnp.where(first & ~finite, NOT_FINITE, jnp.where(better & point.degenerate, DEGENERATE, status))
+    status = jnp.where(running, status, state.status)
+    iterations = state.iterations + running
+    return State(
+        x, trial, state.lower, state.upper, value, gradient, curvature, scale, damping, iterations, status, memory
+    )
+
+
+def minimise_one(problem: Problem, x: Vector, lower: Vector, upper: Vector, inputs: Array, iterations: int) -> State:
+    """Run one lane to its end in pure JAX, for use inside `jit` and `vmap`."""
+
+    def going(carry: tuple[Array, State]) -> Array:
+        return (carry[1].status == RUNNING) & (carry[0] < iterations)
+
+    def step(carry: tuple[Array, State]) -> tuple[Array, State]:
+        i, state = carry
+        return i + 1, iterate(problem, state, inputs, (i < 6) | (i % REFRESH == 0), 1e-12)
+
+    start = begin(x, lower, upper, jnp.zeros(problem.memory_size), 0.1, jnp)
+    return lax.while_loop(going, step, (jnp.array(0), start))[1]
