@@ -198,7 +198,7 @@ def sample(arguments: Namespace) -> None:
     result = run(model, counts, seed=arguments.seed, progress=True, **options)
 
     def summary() -> dict[str, Any]:
-        names = "converged", "dic", "p_d", "dic_variance", "method", "figures", "warnings"
+        names = "converged", "dic", "p_d", "dic_plug_in", "method", "figures", "warnings"
         return (
             {"model": model.name}
             | {name: getattr(result, name) for name in names}

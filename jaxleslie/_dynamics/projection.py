@@ -47,6 +47,12 @@ class Census(eqx.Module):
         return self.abundance.reshape(*self.abundance.shape[:-3], -1) @ weights.ravel()
 
 
+def _count(numbers: Numbers, weights: Any) -> Float[Array, " region"]:
+    """`weights` are known, and the same in every region."""
+    stages = (numbers[:, stage] @ own for stage, own in enumerate(weights[0]) if own.any())
+    return sum(stages, jnp.zeros(len(numbers)))
+
+
 class Dynamics:
     """A year runs: census, (pre-breeding births), removals, deaths, maturation, dispersal, ageing,
     (post-breeding births). Built from unwrapped parts, inside a traced function."""
@@ -64,7 +70,7 @@ class Dynamics:
         self.effects, self.density, self.movement = effects, density, movement
         self.rates = rates_under(table, effects, axes)
         self.flows = [move.flows(axes) for move in movement]
-        self.capacities = [self._count(part, start) if part.capacity is None else part.capacity for part in density]
+        self.capacities = [_count(start, part.counted(axes)) if part.capacity is None else part.capacity for part in density]
         if table.maturity is not None:
             immature = 1 - table.maturity[:-1]
             chance = jnp.where(immature > 0, jnp.diff(table.maturity) / jnp.where(immature > 0, immature, 1), 1)
@@ -105,7 +111,8 @@ class Dynamics:
 
         if self.table.maturity is not None:
             matured = chance.share(numbers[:, 0], self.maturation)
-            numbers = numbers + matured[:, None] * np.array([-1.0, 1, 0])[None, : numbers.shape[1], None]
+            changed = jnp.stack([numbers[:, 0] - matured, numbers[:, 1] + matured], axis=1)
+            numbers = jnp.concatenate([changed, numbers[:, 2:]], axis=1)
         if (settled := self._moves("dispersal", moving)) is not None:
             numbers = chance.scatter(numbers, settled)
 
@@ -122,6 +129,11 @@ class Dynamics:
             older = older + numbers[..., -1:] * np.eye(self.axes.ages - 1)[None, -1:]
         return jnp.concatenate([jnp.zeros_like(older[..., :1]) if born is None else born, older], axis=-1)
 
+    def _next_age(self, by_age: Any) -> Any:
+        """At each age, the value that applies a year later."""
+        xp = np if isinstance(by_age, np.ndarray) else jnp
+        return xp.concatenate([by_age[..., 1:], by_age[..., -1:] * self.axes.plus_group], axis=-1)
+
     def _breed(self, numbers: Numbers, rates: Rates, chance: Expected) -> tuple[Float[Array, "region stage 1"], Array]:
         """The newborns, and the fecundity that made them.
 
@@ -130,13 +142,13 @@ class Dynamics:
         """
         axes, by_age, scale = self.axes, rates.fecundity, rates.births
         post = axes.census == "post"
-        for part, factor in self._crowding("fecundity", self._aged(numbers) if post else numbers, rates):
+        for part, factor in self._crowding("fecundity", numbers, rates, self._next_age if post else None):
             felt = part.mask(axes)[:, axes.mothers]
             if part.ages is None:
                 scale = scale * jnp.where(felt[:, 0], factor, 1)
             else:
                 by_age = by_age * jnp.where(felt, factor[:, None], 1)
-        met = jnp.concatenate([by_age[:, 1:], by_age[:, -1:] * axes.plus_group], axis=1) if post else by_age
+        met = self._next_age(by_age) if post else by_age
 
         mothers, stages = numbers[:, axes.mothers], np.eye(len(axes.stages))
         if "male" in axes.stages:
@@ -159,15 +171,14 @@ class Dynamics:
                 numbers = numbers - chance.share(numbers, mask * share)
         return numbers, jnp.array(shortfalls, float)
 
-    def _count(self, part: DensityDependence, numbers: Numbers) -> Float[Array, " region"]:
-        return jnp.sum(numbers * part.counted(self.axes), axis=(1, 2))
-
-    def _crowding(self, rate: str, numbers: Numbers, rates: Rates) -> Iterator[tuple[DensityDependence, Array]]:
+    def _crowding(
+        self, rate: str, numbers: Numbers, rates: Rates, shift: Any = None
+    ) -> Iterator[tuple[DensityDependence, Array]]:
         """Each density dependence of a rate, with its multiplier in each region."""
         for part, capacity in zip(self.density, self.capacities, strict=True):
             if part.rate == rate:
-                room = jnp.maximum(capacity * rates.capacity[:, 0, 0], 1e-15)
-                yield part, part.factor(self._count(part, numbers) / room)
+                counted, room = part.counted(self.axes), jnp.maximum(capacity * rates.capacity[:, 0, 0], 1e-15)
+                yield part, part.factor(_count(numbers, shift(counted) if shift else counted) / room)
 
     def _moves(self, kind: str, moving: list[Array]) -> Array | None:
         flows = [

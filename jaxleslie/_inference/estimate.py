@@ -41,9 +41,9 @@ def starts_for(task: Task, cells: int, starts: int | None) -> int:
 def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Found:
     """The best optimum from many starts, and over any whole-number parameters."""
 
-    def solve(x: np.ndarray, starts: int | None) -> Found:
+    def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
         cells = Cells(x, *task.held(x), np.tile(task.inputs, (len(x), 1)), x[:, task.whole])
-        effort = task.effort(1000 if task.whole.any() else 1, iterations)
+        effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
         found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng)
         order = ranking(found.best)
         return Found(found.best.take(order), *(field[order] for field in found[1:]))
@@ -65,7 +65,7 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
         else np.unique(rng.integers(sizes, size=(600, len(sizes))), axis=0)
     )
     choices = np.hstack([own[picks[:, i]] for i, (_, own) in enumerate(blocks)])
-    leaders = solve(solve(varied(task.start, slots, choices), starts).best.x[:12], starts)
+    leaders = solve(solve(varied(task.start, slots, choices), starts, rough=True).best.x[:12], starts)
 
     # Too many to try together: search each edge in full with the others held, then all nearby shifts
     # of two at once, until nothing improves.
@@ -73,7 +73,7 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
         before = leaders.best.value[0]
         for own, options in blocks:
             leaders = solve(
-                np.vstack([solve(varied(leaders.best.x[0], own, options), 1).best.x[:8], leaders.best.x[:4]]), starts
+                np.vstack([solve(varied(leaders.best.x[0], own, options), 1, rough=True).best.x[:8], leaders.best.x[:4]]), starts
             )
         x = leaders.best.x[0]
         near = [options[np.abs(options - x[own]).max(axis=1) <= 1] for own, options in blocks]
@@ -81,7 +81,7 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
             varied(x, blocks[i][0] + blocks[j][0], np.array([[*a, *b] for a in near[i] for b in near[j]]))
             for i, j in itertools.combinations(range(len(blocks)), 2)
         ]
-        leaders = solve(np.vstack(pairs), starts)
+        leaders = solve(solve(np.vstack(pairs), 1, rough=True).best.x[:8], starts)
         complete = not leaders.best.value[0] < before - DISTINCT
     return leaders
 

@@ -100,7 +100,7 @@ def value(given: Any) -> Any:
     return Parameter(**settings | ({"prior": prior(settings["prior"])} if "prior" in settings else {}))
 
 
-def build(cls: Any, table: Any, **ready: Any) -> Any:
+def build(cls: Any, table: Any, /, **ready: Any) -> Any:
     """An instance of `cls` from a TOML table. `ready` holds arguments that need no converting."""
     fields = {field.name: field for field in dataclasses.fields(cls) if field.init}
     missing = dataclasses.MISSING

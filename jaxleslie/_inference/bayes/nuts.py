@@ -37,7 +37,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
         return jnp.where(whole, years, x), latent
 
     def potential_given(years: Array) -> Any:
-        return lambda z: z @ z / 2 - space.differentiable(*natural(z, years))
+        return lambda z: z @ z / 2 - space.solve(*natural(z, years))[1]
 
     def gibbs(key: Array, z: Array, years: Array) -> Array:
         for i, (slots, choices) in enumerate(task.layout.whole_blocks()):

@@ -39,8 +39,8 @@ RHAT, ESS = 1.05, 100
 class Posterior(Displayed):
     """Draws from a posterior. `posterior["name"]` gives one parameter's; `model` holds the posterior means.
 
-    `dic` is the mean deviance plus `p_d`, the mean deviance less that at the posterior mean.
-    `dic_variance` uses half the deviance's variance instead, which stays positive for any posterior.
+    `dic` is the mean deviance plus `p_d`, half the deviance's variance. `dic_plug_in` takes for pD the mean
+    deviance less that at the posterior mean; that goes negative when a posterior is curved or has two modes.
     """
 
     model: Model
@@ -64,15 +64,15 @@ class Posterior(Displayed):
 
     @property
     def p_d(self) -> float:
-        return float(self.deviance.mean() - self.deviance_at_mean)
+        return float(self.deviance.var() / 2)
 
     @property
     def dic(self) -> float:
         return float(self.deviance.mean() + self.p_d)
 
     @property
-    def dic_variance(self) -> float:
-        return float(self.deviance.mean() + self.deviance.var() / 2)
+    def dic_plug_in(self) -> float:
+        return float(2 * self.deviance.mean() - self.deviance_at_mean)
 
     @cached_property
     def _task(self) -> Task:
@@ -262,10 +262,6 @@ def sample(
     each = _over_draws(task, _pointwise, np.vstack([mean, x]), np.vstack([latent.mean(axis=0), latent]))
     deviance = -2 * sum(own @ counts[name].weight for name, own in each.items())
     warnings = [f"Not converged: {problem}" for problem in problems]
-    if not deviance[1:].mean() >= deviance[0]:
-        warnings.append(
-            "DIC is unreliable: the posterior mean fits worse than a typical draw, so pD is negative. Use dic_variance."
-        )
     return Posterior(
         task.model_at(mean, latent.mean(axis=0)), counts, method, names, values, found.latent, deviance[1:].reshape(values.shape[:2]),
         float(deviance[0]), rhat, ess, found.figures, not problems, tuple(warnings),

@@ -1,5 +1,6 @@
 """The space that samplers work in, where the prior is standard normal in every dimension."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.starts import size_names
 from jaxleslie._inference.task import Task
 from jaxleslie._model import likelihood
-from jaxleslie._observation.kinds import Count
+from jaxleslie._model.model import Model
+from jaxleslie._observation.kinds import Composition, Count, Rate, Ratio
 from jaxleslie._parameters.prior import Prior, weak_prior
 from jaxleslie._parameters.tree import evolve
 from jaxleslie._solve.devices import Kernel
@@ -45,6 +47,28 @@ def _backwards(task: Task, series: str, year: int) -> Backwards:
     value = float(data.values[survey])
     sd = float(data.sd[survey] if data.sd is not None else data.cv[survey] * value)
     return Backwards(series, survey, task.layout.names.index(sizes.pop()), Prior("normal", value, sd))
+
+
+def _proportional(model: Model) -> bool:
+    """Whether scaling the initial size scales every count alike, and leaves all other observations as they are."""
+    absolute = any(e.rate == "removals" for e in model.effects) or any(d.capacity is not None for d in model.density)
+    known = all(type(part) in (Count, Ratio, Composition, Rate) for part in model.observations)
+    return known and not absolute and len(model.regions) <= 1
+
+
+def _secant(function: Callable[[Array], Array], start: Array) -> Array:
+    """The root of a function that rises with a slope of roughly 1."""
+
+    def step(carry: Any) -> Any:
+        i, point, before, missed = carry
+        miss = function(point)
+        slope = jnp.where(i > 0, jnp.clip((miss - missed) / (point - before), 0.02, 1e3), 1)
+        return i + 1, point - jnp.clip(miss / slope, -3, 3), point, miss
+
+    def going(carry: Any) -> Array:
+        return (carry[0] < 60) & (jnp.abs(carry[3]) > 1e-11)
+
+    return lax.while_loop(going, step, (0, start, start, jnp.ones(())))[2]
 
 
 class Space:
@@ -109,58 +133,41 @@ class Space:
         ]
         return np.append(z, latent)
 
-    def _fit(self, x: Vector, latent: Array) -> tuple[Array, Array]:
-        """The log likelihood, less the latent variables' prior and any survey that is a prior; and that survey's prediction."""
+    def _predict(self, x: Vector, latent: Array) -> dict[str, Array]:
         model, counts = self.task.objective.parts(x, self.task.inputs, latent)
-        predicted = likelihood.predict(model, likelihood.survey_years(counts))
-        pinned = jnp.ones(())
+        return likelihood.predict(model, likelihood.survey_years(counts))
+
+    def _score(self, x: Vector, latent: Array, predicted: dict[str, Array]) -> Array:
+        """The log likelihood, without the latent variables' prior or any survey that serves as a prior."""
+        model, counts = self.task.objective.parts(x, self.task.inputs, latent)
         if self.backwards:
             name, survey = self.backwards[:2]
             weight = counts[name].weight * (np.arange(len(counts[name].years)) != survey)
-            counts, pinned = (
-                evolve(counts, series=counts.series | {name: evolve(counts[name], weight=weight)}),
-                predicted[name][survey],
-            )
-        parts = likelihood.log_densities(model, counts, predicted)
-        return sum(
-            (own for name, own in parts.items() if name not in likelihood.innovations(model)), jnp.zeros(())
-        ), pinned
+            counts = evolve(counts, series=counts.series | {name: evolve(counts[name], weight=weight)})
+        parts, priors = likelihood.log_densities(model, counts, predicted), likelihood.innovations(model)
+        return sum((own for name, own in parts.items() if name not in priors), jnp.zeros(()))
 
     def solve(self, x: Vector, latent: Array) -> tuple[Vector, Array]:
-        """The vector with its initial size solved for, and the log likelihood there; -inf if it cannot be.
-
-        The secant method runs on logarithms. Where dynamics scale with size, its first step is exact.
-        """
+        """The vector with any backwards solve done, and the log likelihood there: -inf if there is no solution."""
         if not self.backwards:
-            return x, self._fit(x, latent)[0]
-        slot, target = self.backwards.slot, jnp.log(x[self.backwards.slot])
+            return x, self._score(x, latent, self._predict(x, latent))
+        series, survey, slot, _ = self.backwards
+        target, guess = x[slot], self.task.start[slot]
+        if _proportional(self.task.model):  # one projection, at any size, gives them all
+            predicted = self._predict(x.at[slot].set(guess), latent)
+            factor = target / predicted[series][survey]
+            tallies = {part.name for part in self.task.model.observations if isinstance(part, Count)}
+            size, predicted = guess * factor, {k: own * factor if k in tallies else own for k, own in predicted.items()}
+        else:
 
-        def step(carry: Any) -> Any:
-            i, size, before, missed, _ = carry
-            value, pinned = self._fit(x.at[slot].set(jnp.exp(size)), latent)
-            miss = jnp.log(pinned) - target
-            slope = jnp.where(i > 0, jnp.clip((miss - missed) / (size - before), 0.02, 50), 1)
-            return i + 1, size - jnp.clip(miss / slope, -25, 25), size, miss, value
+            def miss(log_size: Array) -> Array:
+                return jnp.log(self._predict(x.at[slot].set(jnp.exp(log_size)), latent)[series][survey] / target)
 
-        def going(carry: Any) -> Array:
-            return (carry[0] < 40) & (jnp.abs(carry[3]) > 1e-10)
-
-        start = 0, jnp.log(self.task.start[slot]), jnp.zeros(()), jnp.ones(()), jnp.zeros(())
-        _, _, size, miss, value = lax.while_loop(going, step, start)
-        size = jnp.exp(size)
-        solved = (jnp.abs(miss) <= 1e-10) & (size >= self.task.lower[slot]) & (size <= self.task.upper[slot])
-        return x.at[slot].set(size), jnp.where(solved, value, -jnp.inf)
-
-    def differentiable(self, x: Vector, latent: Array) -> Array:
-        """`solve`'s log likelihood, with a gradient: one Newton step from the solution carries it."""
-        if not self.backwards:
-            return self._fit(x, latent)[0]
-        slot = self.backwards.slot
-        solved, value = self.solve(*lax.stop_gradient((x, latent)))
-        size = solved[slot]
-        pinned, slope = jax.jvp(lambda size: self._fit(x.at[slot].set(size), latent)[1], (size,), (jnp.ones(()),))
-        size = size - (pinned - x[slot]) / lax.stop_gradient(slope)
-        return jnp.where(jnp.isfinite(value), self._fit(x.at[slot].set(size), latent)[0], -jnp.inf)
+            size = jnp.exp(lax.custom_root(miss, jnp.log(guess), _secant, lambda linear, y: y / linear(1.0)))
+            predicted = self._predict(x.at[slot].set(size), latent)
+        x, hit = x.at[slot].set(size), jnp.abs(predicted[series][survey] / target - 1) < 1e-9
+        allowed = hit & (size >= self.task.lower[slot]) & (size <= self.task.upper[slot])
+        return x, jnp.where(allowed, self._score(x, latent, predicted), -jnp.inf)
 
     def log_weight(self, z: Standard) -> Array:
         x, value = self.solve(*self.natural(z))
