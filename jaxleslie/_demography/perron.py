@@ -1,17 +1,25 @@
 """The dominant root and vectors of any non-negative matrix, differentiated implicitly."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from jaxleslie._demography.roots import Scalar
+from jaxleslie._linalg import invert, solve_linear
 
 Matrix = Float[Array, "stage stage"]
 Vector = Float[Array, " stage"]
+
+
+@sequential_vmap
+def _eigenpair(matrix: Matrix) -> Vector:
+    root = jnp.maximum(jnp.linalg.eigvals(matrix).real.max(), 0)
+    vector = jnp.abs(jnp.linalg.svd(matrix - root * jnp.eye(len(matrix)))[2][-1])
+    vector = jnp.where(vector < 10 * jnp.finfo(float).eps, 0, vector)
+    return jnp.append(root, vector / vector.sum())
 
 
 def dominant(matrix: Matrix) -> tuple[Scalar, Vector]:
@@ -25,17 +33,8 @@ def dominant(matrix: Matrix) -> tuple[Scalar, Vector]:
         vector = unknown[1:]
         return jnp.append(matrix @ vector - unknown[0] * vector, vector.sum() - 1)
 
-    def solve(*_: Any) -> Vector:
-        fixed = lax.stop_gradient(matrix)
-        root = jnp.maximum(jnp.linalg.eigvals(fixed).real.max(), 0)
-        vector = jnp.abs(jnp.linalg.svd(fixed - root * jnp.eye(len(fixed)))[2][-1])
-        vector = jnp.where(vector < 10 * jnp.finfo(float).eps, 0, vector)
-        return jnp.append(root, vector / vector.sum())
-
-    def invert(linear: Callable[[Vector], Vector], y: Vector) -> Vector:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(y)), y)
-
-    solution = lax.custom_root(equations, jnp.zeros(len(matrix) + 1), solve, invert)
+    found = _eigenpair(lax.stop_gradient(matrix))
+    solution = lax.custom_root(equations, found, lambda _, given: given, solve_linear)
     return solution[0], solution[1:]
 
 
@@ -53,14 +52,14 @@ def summarise(matrix: Matrix, fertility: Matrix) -> dict[str, Array]:
     # Stages that are never left would make I - survival singular; `Analysis` reports what they reach.
     survival = matrix - fertility
     endless = jnp.diag(jnp.diag(survival) >= 1)
-    visits = jnp.linalg.inv(jnp.eye(len(matrix)) - jnp.where(endless, 0, survival))
+    visits = invert(jnp.eye(len(matrix)) - jnp.where(endless, 0, survival))
     lifetime = dominant(fertility @ visits)[0]
 
     # log(R0) / log(growth) is 0/0 in a stationary population: expand it about that point.
     log_growth = jnp.log(growth)
     steady = jnp.abs(log_growth) < jnp.finfo(float).eps ** (1 / 3)
     half_way = jnp.exp(log_growth / 2)
-    discounted = jnp.linalg.inv(half_way * jnp.eye(len(matrix)) - jnp.where(endless, 0, survival))
+    discounted = invert(half_way * jnp.eye(len(matrix)) - jnp.where(endless, 0, survival))
     offspring = fertility @ discounted
     (root, right), left = dominant(offspring), dominant(offspring.T)[1]
     mean_age = half_way * (left @ offspring @ discounted @ right) / (root * (left @ right))
@@ -77,15 +76,20 @@ def summarise(matrix: Matrix, fertility: Matrix) -> dict[str, Array]:
     }
 
 
+@sequential_vmap
+def _second_eigentriple(matrix: Matrix) -> tuple[Array, Array, Array]:
+    roots = jnp.linalg.eigvals(matrix)
+    root = roots[jnp.argsort(jnp.abs(roots))[-2]]
+    u, _, vh = jnp.linalg.svd(matrix.astype(roots.dtype) - root * jnp.eye(len(matrix), dtype=roots.dtype))
+    return root, u[:, -1].conj(), vh[-1].conj()
+
+
 def _second_modulus(matrix: Matrix) -> Scalar:
     """The second largest eigenvalue modulus, with its first derivative attached by one Rayleigh step."""
     if len(matrix) == 1:
         return jnp.zeros(())
     fixed = lax.stop_gradient(matrix)
-    roots = jnp.linalg.eigvals(fixed)
-    root = roots[jnp.argsort(jnp.abs(roots))[-2]]
-    u, _, vh = jnp.linalg.svd(fixed.astype(roots.dtype) - root * jnp.eye(len(fixed), dtype=roots.dtype))
-    left, right = u[:, -1].conj(), vh[-1].conj()
+    root, left, right = _second_eigentriple(fixed)
     overlap = left @ right
-    change = left @ (matrix - fixed).astype(roots.dtype) @ right / jnp.where(overlap == 0, 1, overlap)
+    change = left @ (matrix - fixed).astype(root.dtype) @ right / jnp.where(overlap == 0, 1, overlap)
     return jnp.abs(root + change)

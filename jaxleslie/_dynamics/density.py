@@ -9,17 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleslie._dynamics.groups import Axes, Group, age_range
-from jaxleslie._errors import choose
+from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.parameter import Value, bounded
-from jaxleslie._parameters.tree import static
+from jaxleslie._parameters.tree import as_floats, static
 
 
 class DensityDependence(Group):
     """A rate multiplied by `1 + resilience * (1 - (P / K) ** compensation)`, and never below 0.
 
-    P is a region's number of `counted_ages` and `counted_stage` (by default all aged 1 or more, or
-    the mature females if the table has maturity): at the birth pulse for fecundity, and before deaths
-    for survival. K is `capacity`, by default P in the first year; effects on "capacity" multiply it.
+    P is a region's number of `counted_ages` and `counted_stage` (by default all aged 1 or more, or the mature
+    females if the table has maturity), each age times its `counted_weights`: at the birth pulse for fecundity,
+    and before deaths for survival.
+    K is `capacity`, by default P in the first year; effects on "capacity" multiply it.
     For another response, subclass this and define `factor`.
     """
 
@@ -30,12 +31,15 @@ class DensityDependence(Group):
     capacity: Value = None
     counted_ages: Any = static(default=(1, None))
     counted_stage: str | None = static(default=None)
+    counted_weights: Any = static(default=None)
     name: str = static(default="density")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         choose(self.rate, ("fecundity", "survival"), f"rate in {self.name}:")
         self.counted_ages = age_range(self.counted_ages)
+        if self.counted_weights is not None:
+            self.counted_weights = tuple(as_floats(self.counted_weights, "counted_weights").ravel().tolist())
         self.resilience = bounded(self.resilience, f"{self.name}_resilience", 0.1, 0)
         self.compensation = bounded(self.compensation, f"{self.name}_compensation", 1, 0)
         if self.capacity is not None:
@@ -43,7 +47,10 @@ class DensityDependence(Group):
 
     def counted(self, axes: Axes) -> Float[np.ndarray, "region stage age"]:
         stage = self.counted_stage or ("mature" if "mature" in axes.stages else None)
-        return axes.mask(self.counted_ages, stage, None, self.name)
+        weights = np.array(self.counted_weights or [1.0] * axes.ages)
+        if len(weights) != axes.ages or not np.all(weights >= 0):
+            raise InputError(f"{self.name} needs {axes.ages} counted_weights, one an age, each 0 or more.")
+        return axes.mask(self.counted_ages, stage, None, self.name) * weights
 
     def factor(self, crowding: Float[Array, " region"]) -> Float[Array, " region"]:
         """The rate's multiplier, given P / K."""

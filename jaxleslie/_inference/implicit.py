@@ -16,6 +16,7 @@ from jaxleslie._inference.derived import interval
 from jaxleslie._inference.objective import Objective, objective_for
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import bind, bounds, effect_limits
+from jaxleslie._linalg import solve_linear
 from jaxleslie._model.model import Model, anonymous
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.layout import Layout
@@ -52,10 +53,7 @@ def _solve(objective: Objective, iterations: int, start: Vector, lower: Vector, 
     def conditions(x: Vector) -> Vector:
         return jnp.where(held, x - edge, jax.grad(objective.nll)(x, inputs))
 
-    def invert(linear: Callable[[Vector], Vector], y: Vector) -> Vector:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(y)), y)
-
-    x = lax.custom_root(conditions, state.x, lambda _, x: x, invert)
+    x = lax.custom_root(conditions, state.x, lambda _, x: x, solve_linear)
     x = x * jnp.where((state.status == CONVERGED) | ((state.status == STALLED) & (x.dtype != jnp.float64)), 1, jnp.nan)
     return x, objective.latent_at(x, inputs)
 

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxleslie._linalg import eliminate, invert_positive
 from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import Loss
 from jaxleslie._parameters.layout import Wiring
 from jaxleslie._solve.packing import Packing
-from jaxleslie._solve.step import Matrix, Point, Scalar, Vector, solve_positive
+from jaxleslie._solve.step import Matrix, Point, Scalar, Vector
 
 Latent = Float[Array, " latent"]
 
@@ -104,7 +105,7 @@ class Marginal(Objective):
     """
 
     def _inner(self, x: Vector, inputs: Array, start: Latent) -> tuple[Latent, Matrix]:
-        """Find z* and H by damped Newton steps. z* is NaN if they fail. No derivative passes through."""
+        """Find z* and the inverse of H by damped Newton steps. z* is NaN if they fail. No derivative passes through."""
         x, inputs, start = lax.stop_gradient((x, inputs, start))
         eye, eps = jnp.eye(len(start)), jnp.finfo(start.dtype).eps
 
@@ -114,7 +115,7 @@ class Marginal(Objective):
             better = found[1] <= best[1] + 100 * eps * jnp.abs(found[1])
             z, _, gradient, hessian = best = jax.tree.map(partial(jnp.where, better), found, best)
             damping = jnp.where(better, jnp.where(damping > 0.1, damping / 10, 0), 10 * damping + 1)
-            move = solve_positive(hessian + damping * eye, gradient)
+            move = eliminate(hessian + damping * eye, gradient)[0]
             # Where H is not positive definite, add enough to make it diagonally dominant, and walk downhill.
             convex = jnp.isfinite(move.sum())
             move = jnp.where(convex, move, gradient / (jnp.abs(hessian).sum(axis=1) + damping))
@@ -126,18 +127,17 @@ class Marginal(Objective):
 
         unknown = start, jnp.array(jnp.inf), jnp.zeros_like(start), eye
         _, z, best, _, left = lax.while_loop(going, step, (0, start, unknown, jnp.zeros(()), jnp.array(jnp.inf)))
-        return jnp.where(left < eps**0.5, z, jnp.nan), best[3]
+        return jnp.where(left < eps**0.5, z, jnp.nan), invert_positive(best[3])[0]
 
-    def _follow(self, x: Vector, inputs: Array, z: Latent, hessian: Matrix, order: int) -> Latent:
+    def _follow(self, x: Vector, inputs: Array, z: Latent, inverse: Matrix, order: int) -> Latent:
         """z* as a function of `x` and `inputs`. Each Newton step from the solution makes one more derivative exact."""
         for _ in range(order):
-            z = z - solve_positive(hessian, jax.grad(lambda z: self.joint(x, inputs, z).nll)(z))
+            z = z - inverse @ jax.grad(lambda z: self.joint(x, inputs, z).nll)(z)
         return z
 
     def _laplace(self, x: Vector, inputs: Array, z: Latent) -> Scalar:
         value, _, hessian = second_order(lambda z: self.joint(x, inputs, z).nll, z)
-        root = lax.linalg.cholesky(hessian, symmetrize_input=False)
-        return value + jnp.log(jnp.diagonal(root)).sum() - len(z) * math.log(2 * math.pi) / 2
+        return value + (invert_positive(hessian)[1] - len(z) * math.log(2 * math.pi)) / 2
 
     def latent_at(self, x: Vector, inputs: Array) -> Latent:
         return self._follow(x, inputs, *self._inner(x, inputs, jnp.zeros(self.latent.size)), order=2)
@@ -146,23 +146,23 @@ class Marginal(Objective):
         return self._laplace(x, inputs, self.latent_at(x, inputs))
 
     def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
-        z, hessian = self._inner(x, inputs, memory)
+        z, inverse = self._inner(x, inputs, memory)
         value, gradient = jax.value_and_grad(
-            lambda x: self._laplace(x, inputs, self._follow(x, inputs, z, hessian, 1))
+            lambda x: self._laplace(x, inputs, self._follow(x, inputs, z, inverse, 1))
         )(x)
         n = len(x)
 
         def information() -> Matrix:
             """The joint Gauss-Newton matrix with z eliminated; for variances, the "average information"."""
             both = gauss_newton(lambda xz: self.joint(xz[:n], inputs, xz[n:]), jnp.append(x, z))[2]
-            return both[:n, :n] - both[:n, n:] @ solve_positive(both[n:, n:], both[n:, :n])
+            return both[:n, :n] - both[:n, n:] @ eliminate(both[n:, n:], both[n:, :n])[0]
 
         curvature = lax.cond(fresh, information, lambda: jnp.zeros((n, n)))
         return Point(value, gradient, curvature, self.joint(x, inputs, z).degenerate, z)
 
     def mode(self, x: Vector, inputs: Array) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
-        z, hessian = self._inner(x, inputs, jnp.zeros(self.latent.size))
-        return z, jnp.linalg.inv(hessian), jax.jacfwd(self._follow)(x, inputs, z, hessian, 1)
+        z, inverse = self._inner(x, inputs, jnp.zeros(self.latent.size))
+        return z, inverse, jax.jacfwd(self._follow)(x, inputs, z, inverse, 1)
 
 
 def objective_for(tree: Any, wiring: Wiring, latent: Wiring) -> Objective:

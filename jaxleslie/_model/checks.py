@@ -35,6 +35,8 @@ def check_parts(model: Parts) -> None:
             raise InputError(f"More than one {what} of the model is named {name!r}.")
     for part in (*model.effects, *model.density):
         part.mask(axes)
+    for part in model.density:
+        part.counted(axes)
     for observation in model.observations:
         axes.mask(
             None if observation.reach else observation.ages, observation.stage, observation.region, observation.name

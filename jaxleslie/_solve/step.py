@@ -7,11 +7,12 @@ afresh (Gauss-Newton) or carried forward by a damped BFGS update, which needs on
 
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from jaxleslie._linalg import eliminate
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
@@ -72,11 +73,6 @@ def pressed(x: Any, gradient: Any, lower: Any, upper: Any) -> Any:
     return ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)) | (lower >= upper)
 
 
-def solve_positive(matrix: Matrix, right: Array) -> Array:
-    """Solve a positive definite system; NaN if it is not one."""
-    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), right)
-
-
 def _bfgs(matrix: Matrix, pushed: Vector, step: Vector, change: Vector) -> Matrix:
     """Powell's damped update, which keeps the matrix positive definite. `pushed` is `matrix @ step`."""
     expected, seen = step @ pushed, step @ change
@@ -125,7 +121,7 @@ def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance
     ridge = jnp.where(free, metric * (damping + (scale <= 0)), 1)
     system = jnp.where(free[:, None] & free[None], curvature, 0) + jnp.eye(len(x)) * ridge[None]
     downhill = jnp.where(free, -gradient, 0)
-    proposal = solve_positive(system, downhill)
+    proposal = eliminate(system, downhill)[0]
     promised = downhill @ proposal / 2
     trial = jnp.where(jnp.isfinite(promised), jnp.clip(x + proposal, state.lower, state.upper), x)
 

@@ -27,8 +27,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
     except ImportError:
         raise InputError('NUTS needs NumPyro: install the "bayes" extra, or use method "smc".') from None
 
-    task, whole = space.task, space.task.whole & space.task.free
-    smooth = np.flatnonzero(np.append(~whole[space.slots], np.ones(task.objective.latent.size, bool)))
+    task, whole, smooth = space.task, space.task.whole & space.task.free, space.smooth
     if not len(smooth):
         raise InputError('NUTS needs a continuous parameter. Use method "smc".')
 

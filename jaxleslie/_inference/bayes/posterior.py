@@ -202,7 +202,7 @@ def sample(
     draws: int = 4000,
     seed: int = 0,
     backwards: tuple[str, int] | None = None,
-    moves: int = 200,
+    moves: int = 12,
     warmup: int = 1000,
     proposals: int = 10_000_000,
     stop_early: bool = True,
@@ -210,7 +210,7 @@ def sample(
 ) -> Posterior:
     """Draw from the posterior. Parameters without a prior get a weak one; concentrated sds become parameters.
 
-    - "smc": tempered sequential Monte Carlo, with at most `moves` Metropolis steps a stage.
+    - "smc": tempered sequential Monte Carlo, with at most `moves` moves a stage.
     - "nuts": NumPyro's NUTS from the maximum-likelihood fit, after `warmup` steps a chain.
     - "sir": up to `proposals` draws from the prior; with `stop_early`, only until none holds over 0.5% of the weight.
 

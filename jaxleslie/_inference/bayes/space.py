@@ -81,6 +81,7 @@ class Space:
     def __init__(self, task: Task, backwards: tuple[str, int] | None) -> None:
         self.task, self.slots = task, np.flatnonzero(task.free)
         self.size = len(self.slots) + task.objective.latent.size
+        self.smooth = np.flatnonzero(np.append(~task.whole[self.slots], np.ones(task.objective.latent.size, bool)))
         self.backwards = backwards and _backwards(task, *backwards)
         self.priors: dict[int, Prior] = {}
         for slot in self.slots:
