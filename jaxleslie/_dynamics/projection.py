@@ -70,7 +70,9 @@ class Dynamics:
         self.effects, self.density, self.movement = effects, density, movement
         self.rates = rates_under(table, effects, axes)
         self.flows = [move.flows(axes) for move in movement]
-        self.capacities = [_count(start, part.counted(axes)) if part.capacity is None else part.capacity for part in density]
+        self.capacities = [
+            _count(start, part.counted(axes)) if part.capacity is None else part.capacity for part in density
+        ]
         if table.maturity is not None:
             immature = 1 - table.maturity[:-1]
             chance = jnp.where(immature > 0, jnp.diff(table.maturity) / jnp.where(immature > 0, immature, 1), 1)

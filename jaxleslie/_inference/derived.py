@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.rates import yearly_values
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.objective import Objective
@@ -83,11 +84,11 @@ def delta_method(optimum: Optimum, functions: Mapping[str, Quantity]) -> dict[st
         model = task.model_at(x, z)
         return {name: jnp.asarray(function(model), float) for name, function in functions.items()}
 
-    values, slopes = to_numpy(jax.jit(partial(_linearise, evaluate))(task.start, latent_of(optimum)))
+    values, slopes = to_numpy(quick_jit()(partial(_linearise, evaluate))(task.start, latent_of(optimum)))
     return _with_errors(optimum, {name: values[name] for name in functions}, slopes)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@quick_jit(0, 1, 2)
 def _summarise(summary: Summary, options: tuple[Any, ...], objective: Objective, x: Any, z: Any, inputs: Any) -> Any:
     return _linearise(lambda x, z: summary(*objective.parts(x, inputs, z), *options), x, z)
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.steps import NEVER, Steps
 from jaxleslie._errors import InputError, at_least, choose
 from jaxleslie._inference import criteria, derived
@@ -73,7 +73,7 @@ def jitter(fit: Fit, *, starts: int = 64, seed: int = 0) -> Diagnostic:
     return Diagnostic("Start jitter", {"share reaching the fit": share}, columns_of(rows), tuple(warnings))
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _predictions(objective: Objective, x: Any, inputs: Any) -> dict[str, Any]:
     def one(x: Any, inputs: Any) -> dict[str, Any]:
         return derived.yearly_predictions(*objective.parts(x, inputs, objective.latent_at(x, inputs)))

@@ -1,13 +1,12 @@
 """Finding one model's optimum, and confirming it with exact derivatives."""
 
 import itertools
-from functools import partial
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from jaxleslie import _limits
+from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.curvature import curvature_at
 from jaxleslie._inference.objective import Objective, examine
@@ -73,7 +72,10 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
         before = leaders.best.value[0]
         for own, options in blocks:
             leaders = solve(
-                np.vstack([solve(varied(leaders.best.x[0], own, options), 1, rough=True).best.x[:8], leaders.best.x[:4]]), starts
+                np.vstack(
+                    [solve(varied(leaders.best.x[0], own, options), 1, rough=True).best.x[:8], leaders.best.x[:4]]
+                ),
+                starts,
             )
         x = leaders.best.x[0]
         near = [options[np.abs(options - x[own]).max(axis=1) <= 1] for own, options in blocks]
@@ -98,7 +100,7 @@ def start_notes(found: Found) -> list[str]:
     return notes
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], Any]:
     """The estimated sd of each series, and the yearly shortfall of each removal."""
     model, counts = objective.parts(x, inputs, z)

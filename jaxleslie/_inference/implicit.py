@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.derived import interval
 from jaxleslie._inference.objective import Objective, objective_for
@@ -67,7 +68,7 @@ def _slopes(fit: Optimum, inputs: Any, rebuild: Callable[[Any], tuple[Model, Cou
         found = optimum(*rebuild(inputs)).parameters
         return jnp.stack([found[name] for name in fit.names])
 
-    return to_numpy(jax.jit(jax.jacrev(estimates))(inputs))
+    return to_numpy(quick_jit()(jax.jacrev(estimates))(inputs))
 
 
 @float64

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._linalg import eliminate, invert_positive
 from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import Loss
@@ -169,7 +170,7 @@ def objective_for(tree: Any, wiring: Wiring, latent: Wiring) -> Objective:
     return (Marginal if latent.size else Objective)(Packing.of(tree), wiring, latent)
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def examine(objective: Objective, x: Vector, inputs: Array) -> Any:
     """The value, gradient and exact Hessian, and the latent variables' `mode`."""
     return second_order(lambda x: objective.nll(x, inputs), x), objective.mode(x, inputs)

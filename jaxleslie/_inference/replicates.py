@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.derived import latent_of
 from jaxleslie._inference.objective import Objective
@@ -26,7 +27,7 @@ Datasets = dict[str, Float[np.ndarray, "replicate survey *category"]]
 LANES_PER_JOB = 4096
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _leverage(objective: Objective, x: Array, inputs: Array, movable: Array) -> dict[str, Array]:
     def scores(x: Array) -> tuple[dict[str, Array], Array]:
         model, counts = objective.parts(x, inputs)
@@ -50,7 +51,7 @@ def spare_observations(optimum: Optimum) -> dict[str, float]:
     return {name: float(task.counts[name].weight.sum() - used[name]) for name in optimum.series_sd}
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _simulate(objective: Objective, x: Array, z: Array, inputs: Array, spreads: Any, keys: Array) -> dict[str, Array]:
     model, counts = objective.parts(x, inputs, z)
     parts = (

@@ -1,11 +1,10 @@
 """Observations beside their predictions."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._inference.derived import latent_of
 from jaxleslie._inference.objective import Objective
 from jaxleslie._inference.optimum import Optimum
@@ -14,7 +13,7 @@ from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._text import Columns, columns_of
 
 
-@partial(jax.jit, static_argnums=0)
+@quick_jit(0)
 def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any]:
     model, counts = objective.parts(x, inputs, z)
     predicted = likelihood.predict(model, likelihood.survey_years(counts))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._compile import quick_jit
 from jaxleslie._demography.calibration import renamed
 from jaxleslie._dynamics.rates import limits
 from jaxleslie._dynamics.steps import Steps
@@ -140,7 +141,7 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     return xp.where(layout.free, lower, x), xp.where(layout.free, upper, x)
 
 
-@jax.jit
+@quick_jit()
 def _survey(model: Model, counts: Counts) -> dict[str, Any]:
     """All that a task needs from JAX, in one compilation."""
     model, axes = unwrap(model), model.axes
@@ -181,7 +182,9 @@ def prepare(model: Model, counts: Counts, *, periods: int = 0, rescale: bool = T
     data = evolve(counts, last_year=0)
     survey = to_numpy(_survey(anonymous(lean), data))
     _check_steps(model, survey["limits"])
-    if not np.isfinite(survey["shape"]).all() or (survey["table"].births.sum() == 0 and model.initial.structure is None):
+    if not np.isfinite(survey["shape"]).all() or (
+        survey["table"].births.sum() == 0 and model.initial.structure is None
+    ):
         raise InputError("The life table has no stable age structure, as nothing breeds. Give Initial a `structure`.")
 
     if not has_free(model.life_table) and not is_parameter(model.initial.structure):

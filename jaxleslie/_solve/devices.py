@@ -4,14 +4,17 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxleslie._compile import compiler_options
 from jaxleslie._parameters.tree import float64
+
+NARROW = 16
+"""The CPU chunk width of small jobs."""
 
 
 def cores() -> int:
@@ -27,19 +30,8 @@ def chunk_width(lanes: int, platform: str | None = None) -> int:
     Each width is compiled once, so there are few. A CPU wants chunks that stay in cache; an accelerator, many lanes.
     """
     if (platform or jax.default_backend()) == "cpu":
-        return 32 if lanes >= 1000 else 16
+        return 32 if lanes >= 1000 else NARROW
     return 4096 if lanes >= 4096 else 256
-
-
-@cache
-def _cpu_options() -> dict[str, Any]:
-    """XLA's CPU back end hands small sums to a library that is slow at them; stop that, where this JAX allows."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        jax.jit(lambda: 0).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
 
 
 class Kernel:
@@ -53,8 +45,7 @@ class Kernel:
             specs = (lanes,) * batched + (PartitionSpec(),) * shared
             mesh = Mesh(np.array(jax.local_devices()), ("lane",))
             function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=lanes, check_vma=False)
-        options = _cpu_options() if jax.default_backend() == "cpu" else None
-        self.jitted = jax.jit(function, compiler_options=options)
+        self.jitted = jax.jit(function)
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
 
@@ -63,10 +54,10 @@ class Kernel:
         return Kernel, self._recipe
 
     def __call__(self, *arguments: Any) -> Any:
-        key = tuple(map(np.shape, arguments))
+        key, quick = tuple(map(np.shape, arguments)), len(arguments[0]) <= NARROW * self.devices
         with self._lock:  # threads wait for one compilation instead of each making its own
             if key not in self._compiled:
-                self._compiled[key] = self.jitted.lower(*arguments).compile()
+                self._compiled[key] = self.jitted.lower(*arguments).compile(compiler_options(quick))
         return jax.tree.map(np.asarray, self._compiled[key](*arguments))
 
     def workers(self) -> int:
