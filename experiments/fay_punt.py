@@ -8,7 +8,6 @@ series (pups, haulout_nonpups), count and sd, it runs every region in it. Years 
 import multiprocessing
 import os
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -136,16 +135,16 @@ def main() -> None:
 
     # Every model compiles once, and compiling runs best as one process a core.
     os.environ["JAXLESLIE_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=6) as pool:
-        together = pool.submit(shared, table)
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=10) as pool:
+        together = pool.apply_async(shared, (table,))
         jobs = {
-            (region, scenario): pool.submit(analyse, scenario, own, options.draws)
+            (region, scenario): pool.apply_async(analyse, (scenario, own, options.draws))
             for scenario in sorted(SCENARIOS, key=lambda number: SCENARIOS[number].count(None))
             for region, own in table.groupby("region", sort=False)
         }
-        results = {}
+        results, joint = {}, together.get()
         for (region, scenario), job in jobs.items():
-            results[region, scenario] = job.result()
+            results[region, scenario] = job.get()
             print(f"{region}, scenario {scenario}: {time.monotonic() - began:.0f} s", flush=True)
 
     paper = published("fay_punt_table_3").set_index(["criterion", "scenario"])
@@ -165,7 +164,7 @@ def main() -> None:
     print(f"\n{summary.sampled.sum()} of {len(summary)} posteriors converged", end="; ")
     print(f"largest R-hat {summary.rhat.max():.3f}, smallest effective size {summary.ess.min():.0f}.")
 
-    apart, joint = summary[summary.scenario == 9], together.result()
+    apart = summary[summary.scenario == 9]
     nll, k = apart.nll.sum(), apart.k.sum()
     regional = {"impacts": "by region", "nll": nll, "k": k, "aicc": 2 * nll + 2 * k * joint.n / (joint.n - k - 1)}
     pooled = {"impacts": f"shared ({joint.status})", "nll": joint.nll, "k": joint.k, "aicc": joint.aicc}

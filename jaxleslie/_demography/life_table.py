@@ -20,7 +20,7 @@ def by_age(values: Any, what: str, upper: float) -> Any:
     if values is None or isinstance(values, Curve):
         return values
     if is_parameter(values):
-        return bounded(values, what, 0.5, 0, upper)
+        return bounded(values, what, 0.5, 0, upper, array=True)
     if isinstance(values, list | tuple) and parameters_in(values):
         return tuple(bounded(x, f"{what}[{age}]", 0.5, 0, upper) for age, x in enumerate(values))
     values = as_floats(values, what)

@@ -34,7 +34,7 @@ class Initial(Group):
         if isinstance(self.size, Mapping):
             self.size = {name: bounded(x, f"initial_size[{name}]", 1000, 0) for name, x in self.size.items()}
         else:
-            self.size = bounded(self.size, "initial_size", 1000, 0)
+            self.size = bounded(self.size, "initial_size", 1000, 0, array=True)
         if self.structure is not None and not is_parameter(self.structure):
             self.structure = as_floats(self.structure, "The initial structure")
 
@@ -45,6 +45,8 @@ class Initial(Group):
             raise InputError("A pre-breeding census has no animals of age 0 for the initial size to count.")
         if self.structure is not None:
             self._check_structure(value_of(self.structure), mask[0])
+        if not isinstance(self.size, dict) and np.shape(value_of(self.size)) not in ((), axes.shape[:1]):
+            raise InputError("The initial size must be one number, or one for each region. Give ages in `structure`.")
         if isinstance(self.size, dict):
             for name in self.size:
                 choose(name, filter(None, axes.regions), "region in the initial size:")

@@ -48,7 +48,7 @@ class Steps(Effect):
         factor = self.factor if self.factor is None or is_parameter(self.factor) else Parameter(self.factor, fixed=True)
         lower = -math.inf if self.rule in ("add", "logit") else 0
         upper = 1 if self.rule == "set" and self.rate == "survival" else math.inf
-        self.factor = bounded(factor, self.name, 0.8 if self.rule == "set" else self.neutral, lower, upper)
+        self.factor = bounded(factor, self.name, 0.8 if self.rule == "set" else self.neutral, lower, upper, array=True)
         self.follows_model = self.breakpoints is None
         if not self.follows_model:
             self.factor, self.breakpoints = self._placed(whole_years(self.breakpoints), 0)

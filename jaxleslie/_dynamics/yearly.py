@@ -133,7 +133,7 @@ class Covariates(Yearly):
         if self.module is not None:
             self.module = _trainable(self.module)
             return
-        slopes = bounded(self.slopes, self.name, 0)
+        slopes = bounded(self.slopes, self.name, 0, array=True)
         values = slopes.value if is_parameter(slopes) else slopes
         if np.shape(values) not in ((), self.data.shape[1:]):
             raise InputError(f"{self.name} has {np.size(values)} slopes for {self.data.shape[1]} covariates.")

@@ -14,7 +14,8 @@ from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import Task, Vector
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
-from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._parameters.parameter import map_parameters
+from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Solution, minimise
 from jaxleslie._solve.search import DISTINCT, Cells, Found, default_starts, ranking, search
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, NOT_FINITE, STALLED, STATUS
@@ -182,7 +183,7 @@ def conclude(
 
     free = task.free
     return cls(
-        model=task.model_at(x, z),
+        model=map_parameters(lambda own: evolve(own, given=False), task.model_at(x, z)),
         counts=task.counts,
         names=tuple(np.array(task.layout.names, object)[free]),
         estimate=x[free],
@@ -197,7 +198,7 @@ def conclude(
         n=task.n,
         status=status,
         iterations=int(solution.iterations[0]),
-        series_sd={name: float(sd) for name, sd in spreads.items()},
+        series_sd={p.name: float(spreads[p.name]) for p in task.model.observations if p.name in spreads},
         notes=tuple(notes),
     )
 

@@ -15,6 +15,7 @@ from jaxleslie._inference.blocks import Outcome, Templates, join
 from jaxleslie._inference.estimate import check_effort
 from jaxleslie._inference.placements import Choices, Placements
 from jaxleslie._inference.ranking import Grid, check_same_data, ranked
+from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import breakpoint_years, pair
 from jaxleslie._model.model import Model, follows_model
 from jaxleslie._observation.counts import Counts
@@ -112,7 +113,12 @@ def grid(
 
     searched = [[placements, members] for (placements, _), members in groups.items()]
     settings = {"starts": starts, "iterations": iterations, "seed": seed, "chunk": chunk}
-    job = {"models": models, "counts": data, "breakpoints": searched, "settings": settings}
+    job = {
+        "models": [evolve(own, candidates=Candidates()) for own in models],
+        "counts": data,
+        "breakpoints": searched,
+        "settings": settings,
+    }
     done = checkpoint.resume(job) if checkpoint else {}
     finished = sum(len(outcome["nll"]) for outcome in done.values())
 

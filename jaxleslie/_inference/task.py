@@ -122,7 +122,7 @@ def bind(model: Model, counts: Counts) -> tuple[Model, Counts]:
 def effect_limits(model: Model) -> list[Array]:
     """For each effect of an unwrapped model, the range over which its rate stays possible."""
     table = model.life_table.build()
-    return [limits(e, table, model.axes) if isinstance(e, Steps) else jnp.zeros(0) for e in model.effects]
+    return [limits(e, table, model.axes) if isinstance(e, Steps) else jnp.zeros(2) for e in model.effects]
 
 
 def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np) -> tuple[Any, Any]:
@@ -160,14 +160,17 @@ def _survey(model: Model, counts: Counts) -> dict[str, Any]:
 
 
 def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
-    for effect, limit in zip(model.effects, ranges, strict=True):
-        if isinstance(effect, Steps) and not has_free(model.life_table):
-            for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
-                lowest, highest = (value, value) if spec.fixed else (spec.lower, spec.upper)
-                if name and (lowest > limit[1] + 1e-9 or highest < limit[0] - 1e-9):
+    """Raise if a value or bound that the user gave takes a rate out of its possible range."""
+    for effect, (low, high) in zip(model.effects, ranges, strict=True):
+        if not isinstance(effect, Steps) or has_free(model.life_table):
+            continue
+        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
+            held = value if spec.fixed else np.clip(np.clip(value, low, high), spec.lower, spec.upper)
+            for what, number in (("is held at or past", held), ("starts at", value if effect.factor.given else held)):
+                if name and not low - 1e-9 <= number <= high + 1e-9:
                     raise InputError(
-                        f"{name} is held at or past {lowest if lowest > limit[1] else highest:g}, which takes "
-                        f"{effect.rate} out of its possible range. It must lie in [{max(limit[0], -1):g}, {limit[1]:g}]."
+                        f"{name} {what} {number:g}, which takes {effect.rate} out of its possible range. "
+                        f"It must lie in [{max(low, spec.lower):g}, {high:g}]."
                     )
 
 

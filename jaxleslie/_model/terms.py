@@ -45,9 +45,9 @@ class Penalty(Term):
         if len(names) < 1 + (self.mean is None):
             raise InputError(f"{self.name}: give a mean, or two or more parameters to keep close.")
         self.of = tuple(evolve(Parameter(name=f"{self.name}: {name}"), spec=Spec(same_as=name)) for name in names)
-        self.sd = bounded(self.sd, f"{self.name}_sd", 0.1, 1e-12)
+        self.sd = bounded(self.sd, f"{self.name}_sd", 0.1, 1e-12, array=True)
         if self.mean is not None:
-            self.mean = bounded(self.mean, f"{self.name}_mean", 1)
+            self.mean = bounded(self.mean, f"{self.name}_mean", 1, array=True)
 
     def scores(self) -> Float[Array, " score"]:
         values = jnp.stack(self.of)

@@ -131,10 +131,14 @@ def value_of(field: Value) -> Any:
     return field.value if is_parameter(field) else field
 
 
-def bounded(field: Value, name: str, start: float, lower: float = -math.inf, upper: float = math.inf) -> Value:
+def bounded(
+    field: Value, name: str, start: float, lower: float = -math.inf, upper: float = math.inf, *, array: bool = False
+) -> Value:
     """Apply a field's natural range, default name and default start. None asks for an estimate."""
     if field is None:
         field = Parameter()
+    if not array and np.ndim(as_floats(value_of(field), name)):
+        raise InputError(f"{name} must be one number, not a list.")
     if not is_parameter(field):
         number = as_floats(field, name)
         Spec(lower, upper).check(name, number)

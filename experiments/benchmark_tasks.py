@@ -1,0 +1,145 @@
+"""The jaxleslie side of benchmark.py. Each task runs in a process of its own, and prints lines of "name value"."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from common import DATA, REFERENCE
+
+import jaxleslie as jl
+from jaxleslie._inference.task import prepare
+from jaxleslie._solve.batch import Effort, kernel_for, minimise
+
+SLOTS = [range(1980, 1985), range(1986, 1990), range(1991, 1996), range(1997, 2002)]
+
+
+def seconds(action: Callable[[], Any], times: int = 3) -> float:
+    """The best of several runs, after one that compiles."""
+    action()
+    taken = []
+    for _ in range(times):
+        began = time.perf_counter()
+        action()
+        taken.append(time.perf_counter() - began)
+    return min(taken)
+
+
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def grid() -> dict[str, float]:
+    model, counts = jl.load("holmes")
+    expected = pd.read_csv(REFERENCE / "holmes_2000_models.csv")
+    expected["breakpoints"] = [" ".join(map(str, row)) for row in expected[["b1", "b2", "b3", "b4"]].to_numpy()]
+    found = {}
+    for name, starts in (("one", 1), ("default", None)):
+        found[name] = seconds(
+            lambda starts=starts: jl.grid(model, counts, breakpoints=SLOTS, starts=starts), 5 if starts else 3
+        )
+        both = (
+            jl.grid(model, counts, breakpoints=SLOTS, starts=starts)
+            .table()
+            .merge(expected, on=["life_table", "breakpoints"])
+        )
+        found[f"{name}_reached"] = (both.nll_x < both.nll_y + 1e-4).sum()
+    return found
+
+
+def profile() -> dict[str, float]:
+    model, counts = jl.load("holmes")
+    fit = jl.fit(model, counts)
+    return {
+        "seconds": seconds(lambda: fit.confint(["juvenile", "birth", "adult"], method="profile")),
+        "fit": seconds(lambda: jl.fit(model, counts, starts=1), 10),
+    }
+
+
+def laplace() -> dict[str, float]:
+    model, counts = jl.load("holmes_state_space")
+    return {"fit": seconds(lambda: jl.fit(model, counts, starts=1), 5), "nll": jl.fit(model, counts, starts=1).nll}
+
+
+def scaling() -> dict[str, float]:
+    """Ten iterations of 64 lanes on simulated counts, and the working memory of the compiled round."""
+    found = {}
+    for name, ages, years in (("base", 32, 29), ("ages", 320, 29), ("years", 32, 290)):
+        table = jl.Calibrated(jl.LifeTable(np.full(ages, 0.85), np.arange(ages) >= 4), by="fecundity")
+        model = jl.load("holmes")[0].replace(life_table=table, breakpoints=[years * i // 5 for i in (1, 2, 3, 4)])
+        noise = np.exp(np.random.default_rng(0).normal(0, 0.1, (3, years)))
+        task = prepare(
+            model,
+            jl.Counts(
+                range(years),
+                dict(zip(("nonpups", "pups", "juvenile_fraction"), noise * [[3e4], [2e4], [0.4]], strict=True)),
+            ),
+        )
+        lanes = task.objective, np.tile(task.start, (64, 1)), task.lower, task.upper, task.inputs, Effort(32, 10, 0)
+        found[f"{name}_seconds"] = seconds(lambda lanes=lanes: minimise(*lanes)) / minimise(*lanes).iterations.sum()
+        (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
+        found[f"{name}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
+    return found
+
+
+def sized_grid(factor: str) -> dict[str, float]:
+    model, counts = jl.load("holmes")
+    tables = {f"{name} {i}": table for i in range(int(factor)) for name, table in model.candidates.life_tables.items()}
+    taken = seconds(lambda: jl.grid(model, counts, life_table=tables, breakpoints=SLOTS, starts=1), 1)
+    return {"seconds": taken, "gb": peak_gb()}
+
+
+def one_region() -> tuple[jl.Model, jl.Counts]:
+    return jl.load("fay_punt", pd.read_csv(DATA / "steller_counts_cgoa.csv").query("year <= 2001"))
+
+
+def draw_in_numpy(rng: np.random.Generator, counts: jl.Counts) -> float:
+    """One draw from the prior of the `fay_punt` example, and its log weight. Dynamics scale with size, so one run solves for K."""
+    survival, maturity = (
+        np.array([0.782, 0.782, 0.782, 0.93, 0.909, 0.895, 0.851]),
+        np.array([0, 0, 0, 0.32, 0.57, 0.83, 1]),
+    )
+    females = np.append(1, np.cumprod(survival[:-1])) / np.append(np.ones(6), 1 - survival[-1])
+    hit, young, old, drop, before, after = rng.random(6)
+    start, peak, capacity = rng.integers(1970, 2002), rng.uniform(1980, 2000), females @ maturity
+    end, struck = start + rng.integers(0, 2003 - start), survival * (1 - hit * np.array([young, 1, 1, 1, 1, old, old]))
+    history = [females]
+    for year in range(1945, 2001):
+        left = females * (struck if start <= year < end else survival)
+        females = np.concatenate([[0], left[:5], [left[5] + left[6]]])
+        crowding, shape = (
+            females @ maturity / capacity,
+            (before if year + 1 < peak else after) ** ((year + 1 - peak) ** 2 / 4),
+        )
+        females[0] = crowding * (1 + 0.22 * (1 - crowding**2.39)) * (1 - drop * shape)
+        history.append(females)
+    path = np.array(history) * rng.normal(1876, 187.6) / (2 * history[1998 - 1945][0])
+    seen = rng.uniform(0, 3) / (1 + np.exp(-rng.uniform(0.2, 5) * (np.arange(1, 7) - rng.uniform(0, 6))))
+    weight = 0.0
+    for name, predicted in (("pups", 2 * path[:, 0]), ("nonpups", path[:, 1:] @ seen)):
+        series, years = counts[name], np.array(counts[name].years)
+        residuals = (series.values - predicted[years - 1945]) / (series.cv * series.values)
+        weight -= np.sum(residuals[(years != 1998) | (name != "pups")] ** 2) / 2
+    return weight
+
+
+def sir(proposals: str) -> dict[str, float]:
+    """Compiling is included."""
+    (model, counts), rng, began = one_region(), np.random.default_rng(0), time.perf_counter()
+    jl.sample(model, counts, method="sir", backwards=("pups", 1998), proposals=int(proposals), stop_early=False)
+    ours = int(proposals) / (time.perf_counter() - began)
+    return {
+        "ours": ours,
+        "numpy": 1000 / seconds(lambda: [draw_in_numpy(rng, counts) for _ in range(1000)], 1),
+        "gb": peak_gb(),
+    }
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        for key, value in globals()[sys.argv[1]](*sys.argv[2:]).items():
+            print(key, value)

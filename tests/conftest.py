@@ -1,0 +1,44 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Test processes and the commands they start share compiled code, in a folder of this run's own.
+if "JAXLESLIE_TEST_CACHE" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAXLESLIE_TEST_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import toy
+
+import jaxleslie as jl
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def holmes():
+    return jl.load("holmes")
+
+
+@pytest.fixture(scope="session")
+def best(holmes):
+    return jl.fit(*holmes)
+
+
+@pytest.fixture(scope="session")
+def small():
+    return jl.fit(toy.model(), toy.counts())
+
+
+@pytest.fixture
+def public():
+    """Third-party data, which is not part of the project."""
+    folder = Path(os.environ.get("JAXLESLIE_PUBLIC_DATA", Path(__file__).parents[2] / "shared" / "public"))
+    if not folder.is_dir():
+        pytest.skip("third-party data is absent")
+    return folder

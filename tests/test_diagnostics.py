@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import toy
+from scipy import optimize, stats
+from toy import warned
+
+import jaxleslie as jl
+
+
+def test_residuals_are_standardised(small):
+    table = small.residuals().query("series == 'young'")
+    errors = np.log(toy.counts()["young"].values / toy.path(small.estimate[2], *small.estimate[:2])[:, 0])
+    np.testing.assert_allclose(table.residual, errors / np.sqrt(np.mean(errors**2)))
+
+
+def test_jitter_finds_a_better_optimum_only_where_there_is_one(holmes, best):
+    model, data = holmes
+    local = jl.fit(model.replace(life_table="CP1982", breakpoints=[1983, 1987, 1991, 2000]), data, starts=1)
+    assert warned(jl.jitter(local), "Better optimum")
+    assert jl.jitter(best).warnings == ()
+
+
+def test_mohns_rho_for_two_peels_by_arithmetic(small):
+    data, full, relative = toy.counts(), toy.path(small.estimate[2], *small.estimate[:2]), []
+    for kept in (24, 23):
+
+        def nll(x, kept=kept):
+            numbers = toy.path(x[2], x[0], x[1])[:kept]
+            fitted = {"young": numbers[:, 0], "older": x[3] * numbers[:, 1:].sum(1)}
+            return sum(np.log(np.mean(np.log(data[name].values[:kept] / own) ** 2)) for name, own in fitted.items())
+
+        x = optimize.minimize(nll, small.estimate, method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13}).x
+        relative.append(toy.path(x[2], x[0], x[1])[kept - 1].sum() / full[kept - 1].sum() - 1)
+    assert jl.retrospective(small, peels=2).summary["Mohn's rho, total"] == pytest.approx(np.mean(relative), abs=1e-6)
+
+
+def test_a_peel_that_removes_a_period_is_reported(small):
+    peels = jl.retrospective(small, peels=13)
+    assert [text[:12] for text in peels.warnings if "removes the whole period from 2012" in text] == [
+        "Peel to 2012",
+        "Peel to 2011",
+    ]
+    assert np.isfinite(list(peels.summary.values())).all()
+
+
+def test_a_searched_breakpoint_is_judged_by_bootstrap_not_chi_square(small):
+    assert jl.breakpoint_test(small, 2012, replicates=39).summary["p value"] == 1 / 40
+    unchanged = toy.counts(change=2100)
+    found = jl.grid(toy.model(), unchanged, breakpoints=[range(2001, 2024)]).best
+    test = jl.breakpoint_test(found, found.model.breakpoints[0], replicates=39)
+    assert test.summary["p value"] > 0.05
+    assert warned(test, "Weak breakpoint")
+    assert test.table().deviance.mean() > 1.5 * stats.chi2(2).mean()
+    assert 0.1 < test.summary["false discovery rate of AICc"] < 0.9
+
+
+def test_models_are_recovered_from_precise_data_and_confused_in_noisy_data():
+    years = [[2011, 2012, 2013]]
+    noisy = jl.model_recovery(jl.grid(toy.model(), toy.counts(sd=0.6), breakpoints=years), replicates=30)
+    precise = jl.model_recovery(jl.grid(toy.model(), toy.counts(sd=0.005), breakpoints=years), replicates=30)
+    assert precise.summary["share recovered, best model"] == 1
+    assert noisy.summary["share recovered"] < 0.6
+    np.testing.assert_allclose(noisy.table().groupby("simulated_from").share.sum(), 1)
+
+
+def test_forecasts_follow_their_scenarios_and_carry_uncertainty(small):
+    catch = jl.Removals("catch", years=range(2024, 2034), data=200)
+    forecast = jl.forecast(small, 10, scenarios={"same": {}, "better": {"survival": 1.0}, "hunted": catch}, draws=400)
+    s, b, size, _ = small.estimate
+    for name, survival in (("same", s), ("better", 1)):
+        matrix = toy.leslie(toy.SURVIVAL * survival, toy.FECUNDITY * b, True)
+        expected = (np.linalg.matrix_power(matrix, 10) @ toy.path(size, s, b)[-1]).sum()
+        assert np.median(forecast.paths[name][:, -1]) == pytest.approx(expected, rel=0.01)
+    se = small.predictions().query("quantity == 'total' and year == 2024").se.item()
+    assert forecast.paths["same"][:, 0].std() == pytest.approx(se, rel=0.15)
+    risk = forecast.table().query("year == 2034").set_index("scenario").risk
+    assert (risk["same"], risk["hunted"]) == (0, 1)
+    assert warned(forecast, "Too few animals: under 'hunted'")
+    with pytest.raises(jl.InputError, match="Did you mean 'birth'"):
+        jl.forecast(small, scenarios={"typo": {"brith": 1}})

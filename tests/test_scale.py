@@ -1,0 +1,98 @@
+"""Killed processes, several devices, a cluster on loopback, and lowering for CUDA."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+import toy
+
+import jaxleslie as jl
+from jaxleslie._inference.task import prepare
+from jaxleslie._solve.batch import _blank, kernel_for
+from jaxleslie._solve.devices import chunk_width
+from jaxleslie._solve.packing import Packing
+
+MODEL = toy.ROOT / "tests" / "stored" / "version_1" / "model.toml"
+COMMAND = [
+    sys.executable,
+    "-m",
+    "jaxleslie",
+    "grid",
+    str(MODEL),
+    "--breakpoints",
+    "2002-2021",
+    "--up-to",
+    "2",
+    "--chunk",
+    "4",
+]
+SEARCH = {"breakpoints": jl.Placements(2002, 2021, up_to=2), "chunk": 4}
+
+
+@pytest.fixture(scope="module")
+def local():
+    return jl.grid(*jl.load(MODEL), **SEARCH)
+
+
+def test_a_killed_command_resumes_with_the_same_results(tmp_path, local):
+    with subprocess.Popen(
+        [*COMMAND, "--out", tmp_path], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        while len(list(tmp_path.glob("checkpoint/chunk-*"))) < 3 and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("checkpoint/chunk-*")}
+    assert 3 <= len(kept) < 53
+    resumed = jl.grid(*jl.load(MODEL), **SEARCH, checkpoint=jl.Checkpoint(tmp_path / "checkpoint"))
+    assert resumed.table().equals(local.table())
+    assert {path: path.stat().st_mtime_ns for path in kept} == kept
+
+
+def test_lanes_sharded_over_three_devices_give_the_same_results(local):
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    script = f"""
+import jax, json, jaxleslie as jl
+from jaxleslie._solve.devices import Kernel
+assert len(Kernel(lambda x: x, batched=1).jitted(jax.numpy.ones(6)).sharding.device_set) == 3
+print(json.dumps(jl.grid(*jl.load({str(MODEL)!r}), breakpoints=jl.Placements(2002, 2021, up_to=2), chunk=4).nll.tolist()))
+"""
+    found = subprocess.run([sys.executable, "-c", script], env=environment, check=True, stdout=subprocess.PIPE).stdout
+    np.testing.assert_allclose(json.loads(found), local.nll, atol=1e-6)
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small):
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        victims, killed = list(client.run(os.getpid).values()), []
+
+        def kill_midway(share):
+            if share > 0.3 and not killed:
+                os.kill(victims[0], 9)
+                killed.append(share)
+
+        remote = jl.grid(*jl.load(MODEL), **SEARCH, client=client, progress=kill_midway)
+        assert 0.3 < killed[0] < 0.5
+        assert remote.table().equals(local.table())
+        here, there = (small.confint(method="calibrated", replicates=39, client=own) for own in (None, client))
+        assert there.table().equals(here.table())
+
+
+@pytest.mark.parametrize("example", ["holmes", "fay_punt", "holmes_state_space"])
+def test_the_fit_lowers_for_cuda_with_no_custom_call(example):
+    task = prepare(*jl.load(example))
+    size = len(task.start)
+    state = Packing.pack(_blank(size, task.objective.memory_size))
+    lanes = (np.tile(row, (chunk_width(100, "gpu"), 1)) for row in (state, task.inputs))
+    traced = kernel_for(task.objective, size).jitted.trace(*lanes, np.zeros(4))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text  # host callbacks and LAPACK both lower to one
+    callback = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jax.numpy.ones(1)).lower()
+    assert "custom_call" in callback.as_text()
