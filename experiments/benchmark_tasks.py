@@ -98,7 +98,10 @@ def one_region() -> tuple[jl.Model, jl.Counts]:
 
 
 def draw_in_numpy(rng: np.random.Generator, counts: jl.Counts) -> float:
-    """One draw from the prior of the `fay_punt` example, and its log weight. Dynamics scale with size, so one run solves for K."""
+    """One draw from the prior of the `fay_punt` example, and its log weight.
+
+    Dynamics scale with size, so one run solves for K.
+    """
     survival, maturity = (
         np.array([0.782, 0.782, 0.782, 0.93, 0.909, 0.895, 0.851]),
         np.array([0, 0, 0, 0.32, 0.57, 0.83, 1]),

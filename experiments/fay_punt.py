@@ -89,7 +89,10 @@ def counts_of(table: pd.DataFrame) -> jl.Counts:
 
 
 def analyse(scenario: int, table: pd.DataFrame, draws: int) -> tuple[jl.Fit, jl.Posterior]:
-    """The size is solved backwards from the pup count nearest to 1998. A sample that has not converged is redone, longer."""
+    """The size is solved backwards from the pup count nearest to 1998.
+
+    A sample that has not converged is redone, longer.
+    """
     counts = counts_of(table)
     backwards = "pups", min(counts["pups"].years, key=lambda year: abs(year - 1998))
     posterior = jl.sample(model(scenario), counts, draws=draws, moves=6, backwards=backwards)

@@ -37,3 +37,8 @@ def reporting(progress: Progress, label: str) -> Iterator[Report]:
     finally:
         if live:
             print(file=sys.stderr)
+
+
+def portion(report: Report, before: int, size: int, total: int) -> Report:
+    """The report for one part of a job: `size` units out of `total`, after `before`."""
+    return lambda share: report((before + share * size) / total)

@@ -3,12 +3,13 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Columns = Mapping[str, Any]
+Columns: TypeAlias = Any
+"""Equally long columns by name: a dict, or a DataFrame."""
 
 
 def cell(value: Any) -> str:
@@ -29,7 +30,7 @@ def cell(value: Any) -> str:
 def text_table(columns: Columns) -> str:
     shown = []
     for name, values in columns.items():
-        cells = [name, *map(cell, values)]
+        cells = [str(name), *map(cell, values)]
         width = max(map(len, cells))
         words = all(isinstance(value, str) for value in values)
         shown.append([text.ljust(width) if words else text.rjust(width) for text in cells])
@@ -39,7 +40,8 @@ def text_table(columns: Columns) -> str:
 def html_table(columns: Columns) -> str:
     head = "".join(f"<th>{html.escape(str(name))}</th>" for name in columns)
     rows = (
-        "".join(f"<td>{html.escape(cell(value))}</td>" for value in row) for row in zip(*columns.values(), strict=True)
+        "".join(f"<td>{html.escape(cell(value))}</td>" for value in row)
+        for row in zip(*(columns[name] for name in columns), strict=True)
     )
     return f"<table><thead><tr>{head}</tr></thead><tbody><tr>{'</tr><tr>'.join(rows)}</tr></tbody></table>"
 

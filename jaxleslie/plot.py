@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.bayes.posterior import Posterior
+from jaxleslie._inference.derived import years_of
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.forecast import Forecast
 from jaxleslie._inference.optimum import normal_quantile
@@ -84,7 +85,10 @@ def _years(ax: Axes, title: Any = "") -> None:
 
 
 def fit(result: Fit | Posterior, series: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Observations, with the fitted line and its confidence band. `series` may also be "total", the whole population."""
+    """Observations, with the fitted line and its confidence band.
+
+    `series` may also be "total", the whole population.
+    """
     table = result.predictions(level)
     observed = [part.name for part in result.model.observations if part.name in set(table.quantity)]
     names = _chosen(series or observed or None, list(table.quantity), "series")
@@ -113,8 +117,8 @@ def rates(result: Fit | Posterior | Grid, quantities: Any = None, *, level: floa
     for own, name in zip(panels, names, strict=True):
         rows = table[table.quantity == name]
         edges = np.append(rows.year, rows.year.max() + 1)
-        band = [np.repeat(side.to_numpy(), 2) for side in (rows.lower, rows.upper)]
-        own.fill_between(np.repeat(edges, 2)[1:-1], *band, color=_colour(0), alpha=0.2, linewidth=0)
+        lower, upper = (np.repeat(side.to_numpy(), 2) for side in (rows.lower, rows.upper))
+        own.fill_between(np.repeat(edges, 2)[1:-1], lower, upper, color=_colour(0), alpha=0.2, linewidth=0)
         own.stairs(rows.estimate, edges, baseline=None, color=_colour(0), linewidth=1.6)
         own.use_sticky_edges = False
         own.margins(y=0.08)
@@ -144,7 +148,7 @@ def age_structure(result: Fit, *, stage: str | None = None, region: Any = None, 
     """The fitted share of each age, year by year."""
     (own,), census = _panels(ax, 1, (4.4, 2.6)), result.project()
     numbers = (census.abundance * census.axes.mask(None, stage, region, "the plot")).sum(axis=(1, 2))
-    years, ages = result.model.first_year + np.arange(len(numbers)), np.arange(numbers.shape[1])
+    years, ages = np.array(years_of(result.model, result.counts)), np.arange(numbers.shape[1])
     mesh = own.pcolormesh(years, ages, 100 * (numbers / numbers.sum(axis=1, keepdims=True)).T, cmap="Blues", vmin=0)
     own.figure.colorbar(mesh, ax=own, label="Share of the population (%)")
     own.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -161,7 +165,9 @@ def profile(result: Profile, names: Any = None, *, by_series: bool = False, ax: 
     for own, name in zip(panels, names, strict=True):
         for i, (series, rows) in enumerate(table[table.name == name].groupby("series", sort=False)):
             if by_series or not series:
-                style = {"color": _colour(i - 1), "linewidth": 1.1} if series else {"color": "black", "linewidth": 1.8}
+                style: Any = (
+                    {"color": _colour(i - 1), "linewidth": 1.1} if series else {"color": "black", "linewidth": 1.8}
+                )
                 own.plot(rows.value, rows.deviance, label=_text(series or "total"), **style)
         own.axhline(threshold, color="0.6", linestyle="--", linewidth=0.8)
         own.xaxis.set_major_locator(MaxNLocator(4))
@@ -245,7 +251,7 @@ def posterior(result: Posterior, names: Any = None, *, ax: Any = None) -> Any:
         bins = (
             np.arange(draws.min() - 0.5, draws.max() + 1)
             if whole
-            else np.linspace(*np.quantile(draws, [0.002, 0.998]) + np.array([0, 1e-12]), 31)
+            else np.linspace(np.quantile(draws, 0.002), np.quantile(draws, 0.998) + 1e-12, 31)
         )
         own.hist(draws, bins.tolist(), color=_colour(0), density=True)
         own.xaxis.set_major_locator(MaxNLocator(4, integer=bool(whole), min_n_ticks=1))
@@ -255,7 +261,8 @@ def posterior(result: Posterior, names: Any = None, *, ax: Any = None) -> Any:
 
 
 def forecast(result: Forecast, *, ax: Any = None) -> Axes:
-    """The fitted population and each scenario's median and interval, on a log scale, with the quasi-extinction threshold."""
+    """The fitted population and each scenario's median and interval, on a log scale, with the quasi-extinction
+    threshold."""
     (own,), table = _panels(ax, 1, (4.8, 2.7)), result.table()
     lines = [("fitted", result.history(), "0.25")]
     lines += [(name, table[table.scenario == name], _colour(i)) for i, name in enumerate(result.paths)]

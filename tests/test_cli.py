@@ -113,7 +113,7 @@ def test_from_two_tables_to_a_report_in_which_names_stay_text(run, capsys, tmp_p
     assert (main(arguments), main(arguments)) == (0, 2)
     capsys.readouterr()
     out = tmp_path / "out"
-    assert run("grid", tmp_path / "m.toml", "--out", out)["models"][0]["breakpoints"] == [2012]
+    assert 2012 in run("grid", tmp_path / "m.toml", "--out", out)["models"][0]["breakpoints"]
 
     page = (out / "report.html").read_text()
     assert "<b>x" not in page

@@ -45,13 +45,14 @@ def test_a_peel_that_removes_a_period_is_reported(small):
 
 def test_a_searched_breakpoint_is_judged_by_bootstrap_not_chi_square(small):
     assert jl.breakpoint_test(small, 2012, replicates=39).summary["p value"] == 1 / 40
-    unchanged = toy.counts(change=2100)
-    found = jl.grid(toy.model(), unchanged, breakpoints=[range(2001, 2024)]).best
-    test = jl.breakpoint_test(found, found.model.breakpoints[0], replicates=39)
-    assert test.summary["p value"] > 0.05
-    assert warned(test, "Weak breakpoint")
-    assert test.table().deviance.mean() > 1.5 * stats.chi2(2).mean()
-    assert 0.1 < test.summary["false discovery rate of AICc"] < 0.9
+    tests = []
+    for seed in range(20):
+        found = jl.grid(toy.model(), toy.counts(seed, change=2100), breakpoints=[range(2001, 2024)], starts=2).best
+        tests.append(jl.breakpoint_test(found, found.model.breakpoints[0], replicates=39, seed=seed))
+    p, deviance = (np.array([test.summary[name] for test in tests]) for name in ("p value", "deviance"))
+    assert np.sum(p <= 0.05) <= 3 < np.sum(deviance > stats.chi2(2).ppf(0.95))  # 3 is the binomial's 98% point
+    assert [bool(warned(test, "Weak breakpoint")) for test in tests] == list(p > 0.05)
+    assert 0.1 < np.mean([test.summary["false discovery rate of AICc"] for test in tests]) < 0.9
 
 
 def test_models_are_recovered_from_precise_data_and_confused_in_noisy_data():

@@ -110,7 +110,7 @@ def test_a_likelihood_that_is_no_sum_of_squares_reaches_its_optimum():
     likelihood = jax.jit(lambda x: fit.model.with_values(dict(zip(fit.names, x, strict=True))).log_likelihood(data))
     assert fit.sound
     np.testing.assert_allclose(toy.differences(likelihood, fit.estimate) * fit.se, 0, atol=1e-5)
-    assert np.all(np.abs(fit.estimate - [0.9, 1.3, 1000, 20, 0.5, 20]) < 3 * fit.se)
+    assert np.all(np.abs(fit.estimate - [0.9, 1.3, 1000, 20, 20, 0.5]) < 3 * fit.se)
 
 
 def test_a_catch_that_cannot_be_met_is_reported():
@@ -142,7 +142,7 @@ def test_period_analysis_and_contributions(small):
     def growth(x):
         return toy.dominant(toy.leslie(toy.SURVIVAL * x[0], toy.FECUNDITY * x[1], True))[0]
 
-    slope, row = toy.differences(growth, [s, b]), periods.loc[2012, "growth_rate"].iloc[0]
+    slope, row = toy.differences(growth, [s, b]), periods.loc[[(2012, "growth_rate")]].iloc[0]
     assert (row.estimate, row.se) == pytest.approx((growth([s, b]), np.sqrt(slope @ small.covariance[:2, :2] @ slope)))
 
     def damping(x):
@@ -150,7 +150,7 @@ def test_period_analysis_and_contributions(small):
             *np.sort(np.abs(np.linalg.eigvals(toy.leslie(toy.SURVIVAL * x[0], toy.FECUNDITY * x[1], True))))[:-3:-1]
         )
 
-    slope, row = toy.differences(damping, [s, b]), periods.loc[2012, "damping_ratio"].iloc[0]
+    slope, row = toy.differences(damping, [s, b]), periods.loc[[(2012, "damping_ratio")]].iloc[0]
     assert row.se == pytest.approx(np.sqrt(slope @ small.covariance[:2, :2] @ slope), rel=1e-5)
     parts = small.contributions().set_index("rate").estimate
     assert parts["total"] == pytest.approx(growth([s, b]) - growth([1, 1]), abs=1e-10)

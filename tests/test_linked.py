@@ -73,7 +73,7 @@ def test_the_two_sex_model_recovers_simulated_parameters():
 
 
 def test_an_impossible_curve_is_named():
-    with pytest.raises(jl.InputError, match="survival at age 1 is 1.4"):
+    with pytest.raises(jl.InputError, match=r"survival at age 1 is 1\.4"):
         jl.LinkedTable(
             jl.Weibull(-0.5, 0.1, 1.0), jl.Logistic(1, 4), juvenile_survival=[0.5], ages=9, first_pregnancy=2
         )

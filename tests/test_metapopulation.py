@@ -42,7 +42,7 @@ def appendix(sizes, k, h, capacity, dispersal, mixing):
         for region in regions:
             mature = n[region, 1].sum()
             crowding = mature / (equilibrium[region] * capacity(year + 1, region))
-            n[region, [0, 2], 0] = mature * f0 * (1 + 0.22 * (1 - crowding**2.39)) * h(year + 1, region) / 2
+            n[region, [0, 2], 0] = mature * f0 * max(1 + 0.22 * (1 - crowding**2.39), 0) * h(year + 1, region) / 2
         history.append(n)
     return np.array(history)
 

@@ -88,7 +88,7 @@ def test_removing_more_than_exist_is_finite_and_reported():
     model = toy.model(effects=[catch], breakpoints=[])
     census = model.project(toy.YEARS)
     assert census.abundance.min() >= 0
-    assert census.shortfall[5, 0] == pytest.approx(1e6 - census.total()[5], abs=0.01)
+    assert census.shortfall[5, 0] == pytest.approx(1e6 - float(census.total()[5]), abs=0.01)
     value, slopes = jax.value_and_grad(lambda m: m.log_likelihood(toy.counts()))(model)
     assert np.isfinite([value, *slopes.parameters.values()]).all()
 

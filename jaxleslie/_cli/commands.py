@@ -61,7 +61,8 @@ def grid(arguments: Namespace) -> None:
         check_same_data({source: counts for source, (_, counts) in zip(arguments.model, loaded, strict=True)})
         if any(repr(own._columns()) != repr(loaded[0][1]._columns()) for _, own in loaded):
             raise InputError(
-                "The model files give the counts different errors (sd or cv). Fit them apart, and use `compare` in Python."
+                "The model files give the counts different errors (sd or cv). Fit them apart, "
+                "and use `compare` in Python."
             )
     if arguments.out is not None:
         from jaxleslie._io.saved import Checkpoint

@@ -60,7 +60,7 @@ def vital_sensitivities(rates: Schedule) -> dict[str, Array]:
 
     given = {"survival": jnp.asarray(rates.survival[0]), "fecundity": jnp.asarray(rates.fecundity)}
     root, slopes = jax.value_and_grad(growth, (0, 1))(*given.values())
-    found = {}
+    found: dict[str, Array] = {}
     for (name, rate), slope in zip(given.items(), slopes, strict=True):
         found |= {f"{name}_sensitivity": slope, f"{name}_elasticity": slope * rate / root}
     return found
@@ -101,10 +101,11 @@ def analyze(matrix: Any, *, fertility: Any = None, labels: Sequence[str] | None 
     cycling = found["growth_rate"] > 0 and abs(found["damping_ratio"] - 1) < 1e-9
     if cycling:
         warnings.append("The matrix is imprimitive: the stage structure cycles and never settles.")
+    found = {name: value if value.ndim else float(value) for name, value in found.items()}
     return Analysis(
         matrix,
         names,
-        **{name: value if value.ndim else float(value) for name, value in found.items()},
+        **found,
         irreducible=bool(paths.all()),
         primitive=bool(paths.all() and not cycling),
         vital_rates=vital,

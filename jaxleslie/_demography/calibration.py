@@ -47,7 +47,7 @@ class Calibrated(Table):
             raise InputError(f"{goal}: survival at age {age} would be {rates.survival.max():.4g}.")
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return self.table.name
 
     @property
@@ -78,7 +78,7 @@ class Calibrated(Table):
         n = self.juvenile_ages
         line = amount + (rates.survival[0, n] - amount) * jnp.arange(n, dtype=float) / n
         females = rates.survival[0, :n]
-        males = rates.survival[1:, :n] * line / jnp.where(females > 0, females, 1)
+        males = rates.survival[1:, :n] * (line / jnp.where(females > 0, females, 1))[None]
         return evolve(rates, survival=rates.survival.at[0, :n].set(line).at[1:, :n].set(males))
 
 

@@ -1,7 +1,7 @@
 """Vital rates by age as plain arrays: the form that every kind of life table reduces to."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -29,7 +29,10 @@ class Form(eqx.Module):
 class Table(eqx.Module):
     """What all kinds of life table share."""
 
-    name: eqx.AbstractVar[str]
+    if TYPE_CHECKING:  # a field in most tables
+
+        @property
+        def name(self) -> str: ...
 
     @property
     @abc.abstractmethod

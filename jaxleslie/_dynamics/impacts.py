@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._dynamics.groups import Axes, age_range
 from jaxleslie._errors import InputError
-from jaxleslie._parameters.parameter import Value, bounded, is_parameter
+from jaxleslie._parameters.parameter import Value, bounded, is_parameter, value_of
 from jaxleslie._parameters.tree import evolve, static
 
 
@@ -120,7 +120,7 @@ class KnifeEdge(Impact):
         start, length = _spanning(self.start, first, until - 1), self.length
         if is_parameter(length) and not length.spec.fixed:
             searched = is_parameter(start) and not start.spec.fixed
-            earliest = start.spec.lower if searched else float(getattr(start, "value", start))
+            earliest = start.spec.lower if searched else float(value_of(start))
             length = _spanning(length, 0, until - earliest)
             if searched:
                 length = evolve(length, spec=dataclasses.replace(length.spec, sum_limit=(start.name, until)))

@@ -170,7 +170,7 @@ class Dynamics:
                 enough = (wanted < present * (1 - SPARED)) & (present > 1e-15)
                 share = jnp.where(enough, wanted / jnp.where(enough, present, 1), (1 - SPARED) * (wanted > 0))
                 shortfalls.append(jnp.where(enough, 0, jnp.maximum(wanted - present * share, 0)))
-                numbers = numbers - chance.share(numbers, mask * share)
+                numbers = numbers - chance.share(numbers, share * mask)
         return numbers, jnp.array(shortfalls, float)
 
     def _crowding(

@@ -14,7 +14,7 @@ from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model, follows_model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.parameter import parameters_in
-from jaxleslie._progress import Report
+from jaxleslie._progress import Report, portion
 from jaxleslie._solve.batch import Indices, Solution
 from jaxleslie._solve.search import Cells, search
 
@@ -74,7 +74,10 @@ class Templates:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`total` is the size of the whole job. With `values`, each cell has a data set of its own, numbered by `dataset`."""
+    """`total` is the size of the whole job.
+
+    With `values`, each cell has a data set of its own, numbered by `dataset`.
+    """
 
     tasks: list[Task]
     task: Indices
@@ -131,7 +134,7 @@ class Block:
         for group in alike.values():
             members = np.flatnonzero(np.isin(self.task, group))
             task, cells = self.tasks[group[0]], self._cells(members)
-            best = self._solve(task, cells, rng, lambda share, a=done, b=len(members): report((a + b * share) / size))
+            best = self._solve(task, cells, rng, portion(report, done, len(members), size))
             done += len(members)
 
             free = (cells.lower < cells.upper) & ~task.whole

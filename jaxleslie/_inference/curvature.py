@@ -67,13 +67,12 @@ def full_rank(
     information: Float[np.ndarray, "lane parameter parameter"], free: Bool[np.ndarray, "lane parameter"]
 ) -> Any:
     """For a batch of Gauss-Newton matrices, whether each determines all of its `free` parameters."""
-    information = np.nan_to_num(information, posinf=0, neginf=0)
-    diagonal = np.einsum("lii->li", information)
-    scale = np.where(free & (diagonal > 0), 1 / np.sqrt(np.maximum(diagonal, 1e-300)), 0)
-    scaled = information * scale[:, None] * scale[:, :, None]
-    np.einsum("lii->li", scaled)[:] += ~free + 1e-12
-    try:
-        smallest = np.einsum("lii->li", np.linalg.cholesky(scaled)) ** 2
-    except np.linalg.LinAlgError:
-        smallest = np.linalg.eigvalsh(scaled)
-    return (smallest > FLAT).all(axis=1)
+    matrices, free = information.transpose(1, 2, 0).copy(), free.T
+    diagonal, determined = np.einsum("iil->il", matrices).copy(), np.ones(len(information), bool)
+    with np.errstate(all="ignore"):
+        for i in range(len(matrices)):  # Gaussian elimination, with the lanes last: LAPACK is slow on small matrices
+            pivot = matrices[i, i]
+            usable = free[i] & (pivot > FLAT * diagonal[i])
+            determined &= usable | ~free[i]
+            matrices[i + 1 :, i + 1 :] -= matrices[i + 1 :, i, None] * np.where(usable, matrices[i, i + 1 :] / pivot, 0)
+    return determined

@@ -183,7 +183,8 @@ def _rows(ages: Any, values: Any, trials: Any, **more: Any) -> dict[str, Any]:
     if trials is not None:
         for i in np.flatnonzero(columns["values"] % 1)[:1]:
             raise InputError(
-                f"With trials, values are numbers of successes, but age {columns['ages'][i]:g} has {columns['values'][i]:g}."
+                "With trials, values are numbers of successes, "
+                f"but age {columns['ages'][i]:g} has {columns['values'][i]:g}."
             )
         columns["values"] = columns["values"] / columns["trials"]
     return columns
@@ -211,7 +212,8 @@ def fit_curve(
     if of == "survivorship":
         for i in np.flatnonzero((rows["values"] > 1) | (rows["ages"] % 1 > 0) | (rows["ages"] > _limits.AGES))[:1]:
             raise InputError(
-                f"Survivorship at age {rows['ages'][i]:g} is {rows['values'][i]:g}; it must be a share of newborns, at a whole age."
+                f"Survivorship at age {rows['ages'][i]:g} is {rows['values'][i]:g}; "
+                "it must be a share of newborns, at a whole age."
             )
         rows = {name: column[rows["ages"] > 0] for name, column in rows.items()}
         horizon = int(rows["ages"].max(initial=1))

@@ -66,7 +66,8 @@ def jitter(fit: Fit, *, starts: int = 64, seed: int = 0) -> Diagnostic:
     share, warnings = float(np.sum(np.abs(values - fit.nll) < search.DISTINCT) / starts), []
     if len(values) and values[0] < fit.nll - search.DISTINCT:
         warnings.append(
-            f"Better optimum: a scattered start reached nll {values[0]:.4f}, below the fit's {fit.nll:.4f}. Refit with more starts."
+            f"Better optimum: a scattered start reached nll {values[0]:.4f}, "
+            f"below the fit's {fit.nll:.4f}. Refit with more starts."
         )
     elif share < 0.5:
         warnings.append(f"Several optima: only {share:.0%} of scattered starts return to the fit.")
@@ -93,9 +94,12 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
         raise InputError(f"{peels} peels leave too little of {fit.counts.years[0]}-{fit.counts.years[-1]}.")
     ends = fit.counts.years[-1] - np.arange(1, peels + 1)
     reach = {part.name: part.reach for part in fit.model.observations}
-    inputs = task.inputs_with(weight={
-        name: series.weight * (np.array(series.years) + reach[name] <= ends[:, None]) for name, series in fit.counts.series.items()
-    })  # fmt: skip
+    inputs = task.inputs_with(
+        weight={
+            name: series.weight * (np.array(series.years) + reach[name] <= ends[:, None])
+            for name, series in fit.counts.series.items()
+        }
+    )
     x = np.tile(task.start, (peels, 1))
     found = minimise(task.objective, x, *task.held(x), inputs, task.effort(tolerance=1e-10))
     paths = to_numpy(_predictions(task.objective, np.vstack([task.start, found.x]), np.vstack([task.inputs, inputs])))
@@ -214,7 +218,8 @@ def breakpoint_test(
     )
     if len(usable) < 0.95 * replicates:
         warnings.append(
-            f"Bootstrap: {replicates - len(usable)} of {replicates} refits were degenerate or did not converge, and were left out."
+            "Bootstrap: "
+            f"{replicates - len(usable)} of {replicates} refits were degenerate or did not converge, and were left out."
         )
     summary = {"deviance": observed, "p value": p, "false discovery rate of AICc": false}
     title = f"Breakpoint {year}, searched over {len(years)} years from {years[0]} to {years[-1]}"

@@ -56,7 +56,8 @@ class Forecast(Displayed):
 
     def _heading(self) -> list[str]:
         return [
-            f"Forecast from {self.years[0]} to {self.years[-1]}; risk is the chance of falling below {self.threshold:,.4g}"
+            f"Forecast from {self.years[0]} to {self.years[-1]}; "
+            f"risk is the chance of falling below {self.threshold:,.4g}"
         ]
 
     def _columns(self) -> Columns:
@@ -105,7 +106,8 @@ def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tupl
 
 def _changes(task: Task, name: str, scenario: Any, start: int) -> tuple[dict[str, Any], tuple[Effect, ...]]:
     """A scenario's new values for step effects, and its added effects."""
-    values, added = {}, []
+    values: dict[str, Any] = {}
+    added = []
     for item in scenario if isinstance(scenario, list | tuple) else [scenario or {}]:
         if isinstance(item, Mapping):
             values |= {key: as_floats(value, f"{key} in scenario {name!r}") for key, value in item.items()}
@@ -122,7 +124,7 @@ def _changes(task: Task, name: str, scenario: Any, start: int) -> tuple[dict[str
             raise InputError(
                 f"{effect.name} in scenario {name!r} begins in {effect.years[0]}, before the forecast ({start})."
             )
-    check_parts(evolve(task.model, effects=task.model.effects + tuple(added)))
+    check_parts(evolve(task.model, effects=(*task.model.effects, *added)))
     return values, tuple(added)
 
 

@@ -20,7 +20,7 @@ from jaxleslie._model.checks import breakpoint_years, pair
 from jaxleslie._model.model import Model, follows_model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import evolve
-from jaxleslie._progress import Progress, reporting
+from jaxleslie._progress import Progress, portion, reporting
 from jaxleslie._solve.cluster import run_jobs
 
 
@@ -130,7 +130,7 @@ def grid(
                     source, rows, total=total, starts=starts, iterations=iterations, seed=(seed, index)
                 )
                 if index not in done:
-                    within = partial(block, lambda share, size=len(rows): report((finished + share * size) / total))
+                    within = partial(block, portion(report, finished, len(rows), total))
                     yield index, within if client is None else block
 
         for index, outcome in run_jobs(jobs(), client):

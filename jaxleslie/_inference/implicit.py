@@ -93,7 +93,7 @@ def _locate(path: str) -> Callable[[Model], Any]:
     """A getter for a dotted path, like "survival" or "survival.m0", within a model's life table."""
 
     def get(model: Model) -> Any:
-        node = model.life_table
+        node: Any = model.life_table
         while hasattr(node, "table"):
             node = node.table
         for name in path.split("."):

@@ -47,7 +47,10 @@ class Intervals(Displayed):
 def improved(optimum: Optimum, better: BetterOptimum) -> Optimum:
     """The fit restarted from a point that beats it."""
     found = refit(type(optimum), optimum._task, better.x, [])
-    note = f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). All figures are for the new one."
+    note = (
+        f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). "
+        "All figures are for the new one."
+    )
     return replace(found, notes=(*found.notes, note))
 
 

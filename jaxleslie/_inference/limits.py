@@ -85,8 +85,9 @@ class _Walk:
             found = self.pins.solve(
                 self.which[lanes], target, self.slope[lanes], starts, self.pins.task.inputs, warm=True
             )
-            for i, lane in enumerate(lanes):
-                self.take(lane, watch(found, self.nll).take(i))
+            watch(found, self.nll)
+            for i, lane in enumerate(lanes.tolist()):
+                self.take(lane, found.take(i))
         self.status[self.status == ""] = "failed"
 
     def take(self, lane: int, point: Pinned) -> None:

@@ -79,21 +79,21 @@ class Objective:
         tree = self.wiring.insert(self.packing.unpack(inputs), x)
         return tree if z is None else self.latent.insert(tree, z)
 
-    def joint(self, x: Vector, inputs: Array, z: Latent | None = None) -> Loss:
+    def joint(self, x: Vector, inputs: Any, z: Latent | None = None) -> Loss:
         return self.function(*self.parts(x, inputs, z))
 
-    def nll(self, x: Vector, inputs: Array) -> Scalar:
+    def nll(self, x: Vector, inputs: Any) -> Scalar:
         """The function minimised. Its first and second derivatives are exact."""
         return self.joint(x, inputs).nll
 
-    def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
+    def evaluate(self, x: Vector, inputs: Any, memory: Array, fresh: Any) -> Point:
         return evaluate_loss(lambda x: self.joint(x, inputs), x, memory, fresh)
 
-    def latent_at(self, x: Vector, inputs: Array) -> Latent:
+    def latent_at(self, x: Vector, inputs: Any) -> Latent:
         """The most probable latent variables, as a differentiable function."""
         return jnp.zeros(0)
 
-    def mode(self, x: Vector, inputs: Array) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
+    def mode(self, x: Vector, inputs: Any) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
         """The most probable latent variables, their covariance given `x`, and their slope in `x`."""
         return jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, len(x)))
 
@@ -105,7 +105,7 @@ class Marginal(Objective):
     nll(x) = joint(x, z*) + log det(H / 2 pi) / 2, where z* minimises the joint and H is its Hessian in z.
     """
 
-    def _inner(self, x: Vector, inputs: Array, start: Latent) -> tuple[Latent, Matrix]:
+    def _inner(self, x: Vector, inputs: Any, start: Latent) -> tuple[Latent, Matrix]:
         """Find z* and the inverse of H by damped Newton steps. z* is NaN if they fail. No derivative passes through."""
         x, inputs, start = lax.stop_gradient((x, inputs, start))
         eye, eps = jnp.eye(len(start)), jnp.finfo(start.dtype).eps
@@ -130,23 +130,23 @@ class Marginal(Objective):
         _, z, best, _, left = lax.while_loop(going, step, (0, start, unknown, jnp.zeros(()), jnp.array(jnp.inf)))
         return jnp.where(left < eps**0.5, z, jnp.nan), invert_positive(best[3])[0]
 
-    def _follow(self, x: Vector, inputs: Array, z: Latent, inverse: Matrix, order: int) -> Latent:
+    def _follow(self, x: Vector, inputs: Any, z: Latent, inverse: Matrix, order: int) -> Latent:
         """z* as a function of `x` and `inputs`. Each Newton step from the solution makes one more derivative exact."""
         for _ in range(order):
             z = z - inverse @ jax.grad(lambda z: self.joint(x, inputs, z).nll)(z)
         return z
 
-    def _laplace(self, x: Vector, inputs: Array, z: Latent) -> Scalar:
+    def _laplace(self, x: Vector, inputs: Any, z: Latent) -> Scalar:
         value, _, hessian = second_order(lambda z: self.joint(x, inputs, z).nll, z)
         return value + (invert_positive(hessian)[1] - len(z) * math.log(2 * math.pi)) / 2
 
-    def latent_at(self, x: Vector, inputs: Array) -> Latent:
+    def latent_at(self, x: Vector, inputs: Any) -> Latent:
         return self._follow(x, inputs, *self._inner(x, inputs, jnp.zeros(self.latent.size)), order=2)
 
-    def nll(self, x: Vector, inputs: Array) -> Scalar:
+    def nll(self, x: Vector, inputs: Any) -> Scalar:
         return self._laplace(x, inputs, self.latent_at(x, inputs))
 
-    def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
+    def evaluate(self, x: Vector, inputs: Any, memory: Array, fresh: Any) -> Point:
         z, inverse = self._inner(x, inputs, memory)
         value, gradient = jax.value_and_grad(
             lambda x: self._laplace(x, inputs, self._follow(x, inputs, z, inverse, 1))
@@ -161,7 +161,7 @@ class Marginal(Objective):
         curvature = lax.cond(fresh, information, lambda: jnp.zeros((n, n)))
         return Point(value, gradient, curvature, self.joint(x, inputs, z).degenerate, z)
 
-    def mode(self, x: Vector, inputs: Array) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
+    def mode(self, x: Vector, inputs: Any) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
         z, inverse = self._inner(x, inputs, jnp.zeros(self.latent.size))
         return z, inverse, jax.jacfwd(self._follow)(x, inputs, z, inverse, 1)
 
@@ -171,6 +171,6 @@ def objective_for(tree: Any, wiring: Wiring, latent: Wiring) -> Objective:
 
 
 @quick_jit(0)
-def examine(objective: Objective, x: Vector, inputs: Array) -> Any:
+def examine(objective: Objective, x: Vector, inputs: Any) -> Any:
     """The value, gradient and exact Hessian, and the latent variables' `mode`."""
     return second_order(lambda x: objective.nll(x, inputs), x), objective.mode(x, inputs)

@@ -1,5 +1,6 @@
 """Matrix analysis of each period of a fit, with intervals."""
 
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -85,11 +86,14 @@ def growth_contributions(optimum: Optimum, years: Any, region: str | None, level
         edges = (
             range(axes.ages + 1) if by_age else sorted({0, axes.ages, *(x for s in spans for x in (s.start, s.stop))})
         )
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             groups.append((f"{rate} {start}" + (f"-{stop - 1}" if stop > start + 1 else ""), kind, start, stop))
     found = summarise(optimum, _contributions, years, index, tuple(groups))
-    return columns_of([
-        {"from": years[i], "to": years[i + 1], "rate": label} | interval(found[label][0][i], found[label][1][i], level)
-        for i in range(len(years) - 1)
-        for label in [*(group[0] for group in groups), "total"]
-    ])  # fmt: skip
+    return columns_of(
+        [
+            {"from": years[i], "to": years[i + 1], "rate": label}
+            | interval(found[label][0][i], found[label][1][i], level)
+            for i in range(len(years) - 1)
+            for label in [*(group[0] for group in groups), "total"]
+        ]
+    )

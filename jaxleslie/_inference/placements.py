@@ -81,7 +81,7 @@ class Choices:
             options = list(slot) if isinstance(slot, Iterable) and not isinstance(slot, str) else [slot]
             for year in options:
                 if year is not None and not (
-                    isinstance(year, int | float | np.number) and abs(year) < NEVER and year % 1 == 0
+                    isinstance(year, int | float | np.integer) and abs(float(year)) < NEVER and float(year) % 1 == 0
                 ):
                     raise InputError(f"A breakpoint must be a whole year or None, not {year!r}.")
             if not options:

@@ -50,7 +50,7 @@ def _spans(pins: Pins, limits: Limits, points: int) -> Float[np.ndarray, "quanti
     """Values that run a little past each interval."""
     ends = np.where(np.isfinite(limits.value), limits.value, pins.estimate + np.array([[-3], [3]]) * pins.scale)
     ends = np.clip(ends + 0.2 * (ends - pins.estimate), pins.lower, pins.upper)
-    return np.linspace(*ends, points, axis=1)
+    return np.linspace(ends[0], ends[1], points, axis=1)
 
 
 def _curves(optimum: Optimum, pins: Pins, limits: Limits, points: int) -> dict[str, Any]:

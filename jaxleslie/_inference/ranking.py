@@ -144,7 +144,8 @@ class Grid(Displayed):
             found.insert(0, "Not identifiable: the best model has parameters that the data cannot fix.")
         if self.dropped:
             found.append(
-                f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, repeated or outside the years."
+                f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, "
+                "repeated or outside the years."
             )
         return tuple(found)
 

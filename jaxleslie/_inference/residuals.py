@@ -26,10 +26,16 @@ def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any
 def residuals(optimum: Optimum) -> Columns:
     task = optimum._task
     found = to_numpy(_compare(task.objective, task.start, latent_of(optimum), task.inputs))
-    return columns_of([
-        {"series": part.name, "year": series.years[index[0]], "category": sum(index[1:])}
-        | {"observed": series.values[index], "predicted": found[part.name][0][index], "residual": found[part.name][1][index]}
-        for part in task.model.observations
-        for series in [task.counts[part.name]]
-        for index in np.ndindex(series.values.shape)
-    ])  # fmt: skip
+    return columns_of(
+        [
+            {"series": part.name, "year": series.years[index[0]], "category": sum(index[1:])}
+            | {
+                "observed": series.values[index],
+                "predicted": found[part.name][0][index],
+                "residual": found[part.name][1][index],
+            }
+            for part in task.model.observations
+            for series in [task.counts[part.name]]
+            for index in np.ndindex(series.values.shape)
+        ]
+    )

@@ -178,7 +178,7 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
 def prepare(model: Model, counts: Counts, *, periods: int = 0, rescale: bool = True) -> Task:
     """Lay out a model for the solver, its steps padded to `periods`."""
     model, counts = to_numpy(bind(model, counts))
-    if periods:
+    if periods > max(len(model.breakpoints), 1):
         padded = tuple(e.at(model.breakpoints, periods) if follows_model(e) else e for e in model.effects)
         model = tie(evolve(model, effects=padded))
     lean = evolve(model, life_table=renamed(model.life_table, ""))

@@ -61,7 +61,10 @@ def _clip(x: Any, lower: Any, upper: Any) -> Any:
 
 @float64
 def train(task: Task, optimizer: Any, steps: int) -> Solution:
-    """The best point that `steps` of the optimiser reach. Each parameter is in units of its start, if that exceeds 1."""
+    """The best point that `steps` of the optimiser reach.
+
+    Each parameter is in units of its start, if that exceeds 1.
+    """
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)

@@ -98,7 +98,7 @@ def _delimited(content: bytes, source: str, encoding: str | None, expected: Iter
     declared = re.match(r'"?sep=(.)"?[^\r\n]*', text)
     if declared:
         text = text[declared.end() :]
-    delimiter = declared[1] if declared else max(DELIMITERS, key=numbers_found)
+    delimiter = declared[1] if declared else max(DELIMITERS, key=lambda own: (numbers_found(own), own in text))
     try:
         rows = _split(text, delimiter)
     except csv.Error as error:

@@ -1,6 +1,6 @@
 """The bundled examples."""
 
-import tomllib
+import re
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +27,11 @@ def locate(model: Any) -> Path:
     raise InputError(f"{model} is neither a model file nor a bundled example. {suggest(model, example_names())}")
 
 
-def _files_named(node: Any) -> list[str]:
-    if isinstance(node, dict):
-        return [name for key, own in node.items() for name in ([own] if key == "file" else _files_named(own))]
-    return [name for own in node for name in _files_named(own)] if isinstance(node, list) else []
-
-
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """Copy a model file and its tables. If any would replace a different file, none is written."""
+    """Copy a model file and the tables it names. If any would replace a different file, none is written."""
     choose(name, example_names(), "example")
     source = data_folder() / f"{name}.toml"
-    names = dict.fromkeys([source.name, *_files_named(tomllib.loads(source.read_text(encoding="utf-8")))])
+    names = dict.fromkeys([source.name, *re.findall(r'"(\w+\.csv)"', source.read_text(encoding="utf-8"))])
     contents = {folder / own: (data_folder() / own).read_bytes() for own in names}
     for path, content in contents.items():
         if path.exists() and (path.is_dir() or path.read_bytes() != content):

@@ -191,7 +191,8 @@ def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
         if document.get("version", VERSION) != VERSION:
             raise InputError(
-                f"The file's version is {document['version']!r}, but this release reads version {VERSION}. Upgrade jaxleslie."
+                f"The file's version is {document['version']!r}, "
+                f"but this release reads version {VERSION}. Upgrade jaxleslie."
             )
         document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
         with located("[counts]"):
@@ -208,14 +209,17 @@ def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
         model = _model(document, path.parent, columns)
 
     # Another file has its own sheet, encoding and rows, so of the file's settings only the year column carries over.
-    reading = own if data is None else {"year": own.get("year")}
+    reading: dict[str, Any] = own if data is None else {"year": own.get("year")}
     data = path.parent / reading.pop("file") if data is None else data
-    return ModelFile(model, read_counts(data, **columns, **reading | options), sampling)
+    return ModelFile(
+        model, read_counts(data, columns["series"], sd=columns["sd"], cv=columns["cv"], **reading | options), sampling
+    )
 
 
 def load(model: Any, data: Any = None, **options: Any) -> tuple[Model, Counts]:
     """A model and its counts, from a TOML model file or a bundled example's name.
 
-    `data` (a path or DataFrame) replaces the counts; `options` (`sheet`, `decimal`, `encoding`, `where`) say how to read them.
+    `data` (a path or DataFrame) replaces the counts.
+    `options` (`sheet`, `decimal`, `encoding`, `where`) say how to read them.
     """
     return read_model_file(model, data, **options)[:2]

@@ -2,11 +2,13 @@
 
 import datetime
 import math
-import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
+
+import numpy as np
 
 GAPS = {
     "",
@@ -78,7 +80,11 @@ def readings(cell: Any) -> dict[str, float]:
     if isinstance(cell, str):
         found = {mark: _read(cell, mark) for mark in ".,"}
         return {mark: value for mark, value in found.items() if value is not None and math.isfinite(value)}
-    real = isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex) and math.isfinite(cell)
+    real = (
+        isinstance(cell, int | float | Decimal | np.integer | np.floating)
+        and not isinstance(cell, bool)
+        and math.isfinite(cell)
+    )
     return dict.fromkeys(".,", float(cell)) if real else {}
 
 
@@ -95,7 +101,7 @@ def year_of(cell: Any) -> int | None:
     """The calendar year of a year or a date, if the cell leaves no doubt of it."""
     if isinstance(cell, datetime.date):
         return cell.year
-    for pattern in _DATES if isinstance(cell, str) or isinstance(cell, int) else ():
+    for pattern in _DATES if isinstance(cell, str | int) else ():
         if found := pattern.fullmatch(_tidy(str(cell))):
             return int(found["year"])
     whole = {value for value in readings(cell).values() if value % 1 == 0}

@@ -58,8 +58,7 @@ class _Page:
     def show(self, columns: Columns, title: str = "") -> None:
         if len(list(columns)):
             self.body.append(
-                f"<h3>{html.escape(title)}</h3>" * bool(title)
-                + f'<div class="scroll">{html_table({name: columns[name] for name in columns})}</div>'
+                f"<h3>{html.escape(title)}</h3>" * bool(title) + f'<div class="scroll">{html_table(columns)}</div>'
             )
 
     def csv(self, stem: str, columns: Columns) -> None:
@@ -72,7 +71,8 @@ class _Page:
         self._add(stem, ".png", image.getvalue())
         source, text = base64.b64encode(image.getvalue()).decode(), html.escape(caption)
         self.body.append(
-            f'<h3>{text}</h3><img alt="{text}" width="{int(88 * figure.get_figwidth())}" src="data:image/png;base64,{source}">'
+            f'<h3>{text}</h3><img alt="{text}" width="{int(88 * figure.get_figwidth())}" '
+            f'src="data:image/png;base64,{source}">'
         )
 
     def save(self, stem: str, result: Any) -> None:
@@ -158,7 +158,7 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
         raise InputError("Give one result or more to report.")
     folder, page = Path(folder), _Page()
     check_folder(folder)
-    warnings = []
+    warnings: list[str] = []
     for result in results:
         _add(page, result)
         warnings += result.warnings
@@ -167,11 +167,13 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
     models = getattr(results[0], "models", None) or [own for own in [getattr(results[0], "model", None)] if own]
     title = html.escape(", ".join(dict.fromkeys(model.name for model in models if model.name)) or "jaxleslie report")
     made_with = ", ".join(f"{name} {own}" for name, own in getattr(results[0], "versions", versions()).items())
+    listed = html_list(list(dict.fromkeys(warnings))) or "<p>None.</p>"
     page.files["report.html"] = (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">"
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">"
         f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>"
-        f'<div class="warnings{"" if warnings else " none"}"><h2>Warnings</h2>{html_list(list(dict.fromkeys(warnings))) or "<p>None.</p>"}</div>'
+        f'<div class="warnings{" none" * (not warnings)}"><h2>Warnings</h2>{listed}</div>'
         f"{''.join(page.body)}<footer>Made with {html.escape(made_with)}.</footer></body></html>"
     ).encode()
     write_all(folder, page.files)

@@ -25,7 +25,8 @@ def _check_version(manifest: dict[str, Any], kind: str, path: Any) -> None:
         raise KeyError("format")
     if manifest["version"] != VERSION:
         raise InputError(
-            f"{path} has format version {manifest['version']}, but this release reads version {VERSION}. Upgrade jaxleslie."
+            f"{path} has format version {manifest['version']}, "
+            f"but this release reads version {VERSION}. Upgrade jaxleslie."
         )
 
 

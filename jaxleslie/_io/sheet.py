@@ -28,7 +28,8 @@ def fold(name: Any) -> str:
 
 @dataclass(frozen=True)
 class Options:
-    """How to read a table: which `sheet`, the `decimal` mark, the `encoding`, and `where={column: value}` to keep some rows."""
+    """How to read a table: which `sheet`, the `decimal` mark, the `encoding`, and `where={column: value}` to keep
+    some rows."""
 
     sheet: str | None = None
     decimal: str | None = None
@@ -155,7 +156,10 @@ class Sheet:
     def note_guess(self, names: Iterable[str]) -> None:
         """Warn if names taken from the file depend on a guessed code page."""
         if self.cells.guessed and (odd := [name for name in names if not name.isascii()]):
-            message = f"{self.cells.source} is not UTF-8; as Windows-1252 it names {odd[0]!r}. If that is wrong, give `encoding`."
+            message = (
+                f"{self.cells.source} is not UTF-8; as Windows-1252 it names {odd[0]!r}. "
+                "If that is wrong, give `encoding`."
+            )
             warnings.warn(message, stacklevel=4)
 
 
@@ -225,7 +229,8 @@ def read_sheet(
         )
     if len(sheets) > 1:
         raise InputError(
-            f"Both {sheets[0].cells.source} and {sheets[1].cells.source} have a column {keys[0]!r}. Choose one with `sheet`."
+            f"Both {sheets[0].cells.source} and {sheets[1].cells.source} have a column {keys[0]!r}. "
+            "Choose one with `sheet`."
         )
     (sheet,) = sheets
     for name, value in (options.where or {}).items():

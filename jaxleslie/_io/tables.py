@@ -33,7 +33,10 @@ def _first(sheet: Sheet, column: int, bad: np.ndarray, problem: str) -> None:
 
 
 def _numeric(variables: Variables) -> list[str]:
-    """The variables that are mostly numbers. A mistyped number is then an error, and a column of remarks is passed over."""
+    """The variables that are mostly numbers.
+
+    A mistyped number is then an error, and a column of remarks is passed over.
+    """
     names = []
     for name, (sheet, column) in variables.items():
         filled = [row[column] for _, row in sheet.rows if not is_gap(row[column])]
@@ -83,7 +86,8 @@ def read_counts(
     if not wanted:
         raise InputError(f"{sheet.cells.source} has no column of numbers beside its years.")
 
-    years, values = {}, {}
+    years: dict[str, np.ndarray] = {}
+    values = {}
     for name, columns in wanted.items():
         parts = []
         for column in columns:
@@ -93,7 +97,8 @@ def read_counts(
                 and sheet.find("region") is not None
             ):
                 raise InputError(
-                    f"{sheet.cells.source} holds several regions. Choose one with `where`, as in region={sheet.labels(sheet.column('region'))[0]}."
+                    f"{sheet.cells.source} holds several regions. Choose one with `where`, "
+                    f"as in region={sheet.labels(sheet.column('region'))[0]}."
                 )
             part, index = sheet.require(variables, column)
             parts.append(part.numbers(index))
@@ -197,8 +202,8 @@ def table_columns(source: Any, options: Options) -> dict[str, dict[str, Any]]:
     ):  # side by side, as survival_A, fecundity_A
         side_by_side: dict[str, Variables] = {}
         for name, own in tables[""].items():
-            if found := re.fullmatch(r"(survival|fecundity|male[ _]survival|maturity)[ _.-]+(.+)", name, re.IGNORECASE):
-                side_by_side.setdefault(found[2], {})[found[1]] = own
+            if match := re.fullmatch(r"(survival|fecundity|male[ _]survival|maturity)[ _.-]+(.+)", name, re.IGNORECASE):
+                side_by_side.setdefault(match[2], {})[match[1]] = own
         tables = side_by_side or tables
     sheet.note_guess(tables)
 
@@ -302,4 +307,4 @@ def read_matrix(source: Any, **options: Any) -> "pd.DataFrame":
     """Read a square projection matrix, with or without labels. Columns are "from", and rows "to"."""
     matrix, labels = matrix_cells(source, Options(**options))
     labels = labels or [str(i + 1) for i in range(len(matrix))]
-    return frame(dict(enumerate(matrix.T))).set_axis(labels).set_axis(labels, axis=1)
+    return frame({str(j): column for j, column in enumerate(matrix.T)}).set_axis(labels).set_axis(labels, axis=1)

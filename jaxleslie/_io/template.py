@@ -140,7 +140,8 @@ def first_model(
     ]
     guesses = [
         f"The census is {census}-breeding, and fecundity is daughters per female.",
-        f"The life table grows by a factor of {float(table.growth_rate()):.4f} a year, and holds until the first breakpoint.",
+        f"The life table grows by a factor of {float(table.growth_rate()):.4f} a year, "
+        "and holds until the first breakpoint.",
     ]
     for name in names:
         own, meaning = _observation(name, data[name], ages[name], name == anchor, table, adult, errors[name])
@@ -153,9 +154,8 @@ def first_model(
         "[grid]",
         *[f"life_tables = {_toml(list(tables))}"] * (len(tables) > 1),
     ]
-    lines += [
-        f"breakpoints = {{ first = {first}, last = {last - margin}, up_to = {1 + (surveys >= 15 and last - first < 150)}, spacing = 3 }}"
-    ]
+    most = 1 + (surveys >= 15 and last - first < 150)
+    lines += [f"breakpoints = {{ first = {first}, last = {last - margin}, up_to = {most}, spacing = 3 }}"]
     lines += [
         "",
         "# For `jaxleslie forecast`: factors that effects take from now on.",

@@ -10,7 +10,10 @@ from jaxleslie._parameters.tree import digest
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Life tables and forecast scenarios by name, and the default grid. Compared by content, as a static field must be."""
+    """Life tables and forecast scenarios by name, and the default grid.
+
+    Compared by content, as a static field must be.
+    """
 
     life_tables: dict[str, Table] = field(default_factory=dict)
     searched_tables: tuple[str, ...] = ()

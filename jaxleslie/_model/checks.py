@@ -27,8 +27,9 @@ def as_parts(given: Any, kind: type, what: str) -> tuple[Any, ...]:
 
 def check_parts(model: Parts) -> None:
     axes = model.axes
+    named: list[Any] = [*model.observations, *model.effects, *model.terms]
     for what, names in (
-        ("part", [p.name for p in (*model.observations, *model.effects, *model.terms)]),
+        ("part", [p.name for p in named]),
         ("region", model.regions),
     ):
         for name in (name for name, times in Counter(names).items() if times > 1):

@@ -21,6 +21,7 @@ from jaxleslie._dynamics.projection import Census, Dynamics
 from jaxleslie._dynamics.rates import rates_under, yearly_values
 from jaxleslie._model.terms import Term
 from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.families import Gaussian
 from jaxleslie._observation.kinds import Observation
 from jaxleslie._parameters.tree import evolve, static
 
@@ -32,13 +33,13 @@ class Parts(eqx.Module):
 
     life_table: Table
     _: KW_ONLY
-    effects: tuple[Effect, ...] = ()
+    effects: Sequence[Effect] = ()
     initial: Initial = eqx.field(default_factory=Initial)
-    density: tuple[DensityDependence, ...] = ()
+    density: Sequence[DensityDependence] = ()
     regions: tuple[str, ...] = static(default=())
-    movement: tuple[Movement, ...] = ()
-    observations: tuple[Observation, ...] = eqx.field(default=(), kw_only=False)
-    terms: tuple[Term, ...] = ()
+    movement: Sequence[Movement] = ()
+    observations: Sequence[Observation] = eqx.field(default=(), kw_only=False)
+    terms: Sequence[Term] = ()
     first_year: int | None = static(default=None)
 
     @property
@@ -64,7 +65,7 @@ def run(
     return dynamics.run(start if numbers is None else numbers, np.array(years), record, key)
 
 
-def schedules(model: Parts, years: Sequence[int], region: int, summary: Callable[[Schedule], T]) -> T:
+def schedules(model: Parts, years: Any, region: int, summary: Callable[[Schedule], T]) -> T:
     """A `summary` of the life table as each year's effects leave it in one region, stacked by year."""
     table, axes = model.life_table.build(), model.axes
     rates_given = rates_under(table, model.effects, axes)
@@ -134,7 +135,7 @@ def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool,
     if demographic or (process and innovations(model)):
         effects = tuple(
             evolve(effect, innovations=jax.random.normal(next(keys), effect.innovations.shape))
-            if process and effect.name in innovations(model)
+            if process and isinstance(effect, Deviations) and effect.span is not None
             else effect
             for effect in model.effects
         )
@@ -142,7 +143,7 @@ def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool,
     values = {}
     for part in model.observations:
         error, series = part.error, counts[part.name]
-        if error.concentrated(series):
+        if isinstance(error, Gaussian) and error.concentrated(series):
             error = evolve(error, sd=error.spread(fitted[part.name], series))
         values[part.name] = error.sample(next(keys), predicted[part.name], series)
     return counts.with_values(values)

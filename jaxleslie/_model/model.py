@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import jax
 import numpy as np
@@ -153,7 +153,7 @@ class Model(Parts):
         return wanted
 
 
-def follows_model(effect: Effect) -> bool:
+def follows_model(effect: Effect) -> TypeGuard[Steps]:
     return isinstance(effect, Steps) and effect.follows_model
 
 

@@ -19,7 +19,7 @@ class Series(eqx.Module):
     `weight` is 1, or 0 for an observation that a refit leaves out.
     """
 
-    years: tuple[int, ...] = static()
+    years: tuple[int, ...] = eqx.field(static=True)
     values: Float[Any, "survey *category"]
     weight: Float[Any, " survey"]
     sd: Float[Any, " survey"] | None = None
@@ -83,19 +83,26 @@ class Counts(Displayed, eqx.Module):
         return [f"Counts: {len(self.series)} series"]
 
     def _columns(self) -> Columns:
-        return columns_of([
-            {"series": name, "year": year, "category": j, "value": value}
-            | {kind: np.nan if error is None else error[i] for kind, error in (("sd", series.sd), ("cv", series.cv))}
-            for name, series in self.series.items()
-            for i, year in enumerate(series.years)
-            for j, value in enumerate(np.ravel(series.values[i]))
-        ])  # fmt: skip
+        return columns_of(
+            [
+                {"series": name, "year": year, "category": j, "value": value}
+                | {
+                    kind: np.nan if error is None else error[i]
+                    for kind, error in (("sd", series.sd), ("cv", series.cv))
+                }
+                for name, series in self.series.items()
+                for i, year in enumerate(series.years)
+                for j, value in enumerate(np.ravel(series.values[i]))
+            ]
+        )
 
     def _shown(self) -> Columns:
-        return columns_of([
-            {"series": name, "surveys": len(s.years), "years": f"{s.years[0]}-{s.years[-1]}" if s.years else ""}
-            for name, s in self.series.items()
-        ])  # fmt: skip
+        return columns_of(
+            [
+                {"series": name, "surveys": len(s.years), "years": f"{s.years[0]}-{s.years[-1]}" if s.years else ""}
+                for name, s in self.series.items()
+            ]
+        )
 
 
 def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Series:

@@ -61,7 +61,7 @@ class Layout:
         found = [(i, p) for i, p in enumerate(jax.tree.leaves(tree, is_leaf=is_parameter)) if is_parameter(p)]
         shared: dict[str, Spec] = {}
         kind_of: dict[str, str] = {}
-        keys = []
+        keys: list[list[str]] = []
         for leaf, parameter in found:
             keys.append([])
             for j, (name, spec) in enumerate(parameter.elements()):
@@ -101,7 +101,7 @@ class Layout:
 
     def whole_blocks(self) -> list[tuple[list[int], Float[np.ndarray, "choice member"]]]:
         """Whole-number parameters in groups that limit each other, each with all its allowed values."""
-        members = {i: [i] for i in np.flatnonzero(self.free) if self.kinds[i] == "whole"}
+        members = {i: [i] for i in np.flatnonzero(self.free).tolist() if self.kinds[i] == "whole"}
         for i in list(members):
             limit = self.specs[i].sum_limit
             if limit and limit[0] in self.names and self.names.index(limit[0]) in members:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
@@ -112,7 +113,7 @@ class Parameter(eqx.Module):
 
 
 def is_parameter(node: Any) -> bool:
-    return isinstance(node, Parameter)
+    return type(node) is Parameter  # far quicker than isinstance on an abstract class, and called for every node
 
 
 def parameters_in(tree: Any) -> list[Parameter]:
@@ -144,7 +145,7 @@ def bounded(
         Spec(lower, upper).check(name, number)
         return number
     spec = dataclasses.replace(field.spec, lower=max(field.spec.lower, lower), upper=min(field.spec.upper, upper))
-    value = field.value if field.given else np.full(np.shape(field.value), spec.inside(start))
+    value = field.value if field.given else np.full(np.shape(field.value), spec.inside(start), float)
     field = evolve(field, name=field.name or name, spec=spec, value=value)
     field.check()
     return field
@@ -173,25 +174,31 @@ def owners(found: list[Parameter]) -> dict[str, tuple[int, int]]:
     return own | {name: place for name, place in borrowed.items() if name not in own}
 
 
-def tie(tree: T) -> T:
-    """Copy each shared parameter's value to every place that uses it."""
-    found = parameters_in(tree)
+def _tied(leaves: list[Any]) -> list[Any]:
+    """Leaves, some of them parameters, with each shared value copied to every place that uses it."""
+    places = [i for i, leaf in enumerate(leaves) if is_parameter(leaf)]
+    found, leaves = [leaves[i] for i in places], list(leaves)
     owner = owners(found)
-    xp = jnp if is_traced(found) else np
-    tied = []
     for i, parameter in enumerate(found):
         sources = [owner.get(spec.same_as or name or "", (i, j)) for j, (name, spec) in enumerate(parameter.elements())]
         if any(source != (i, j) for j, source in enumerate(sources)):
+            xp = jnp if is_traced([own.value for own in found]) else np
             values = xp.stack([xp.ravel(found[k].value)[j] for k, j in sources])
-            parameter = evolve(parameter, value=values.reshape(np.shape(parameter.value)))
-        tied.append(parameter)
-    replacements = iter(tied)
-    return map_parameters(lambda _: next(replacements), tree)
+            leaves[places[i]] = evolve(parameter, value=values.reshape(np.shape(parameter.value)))
+    return leaves
+
+
+def tie(tree: T) -> T:
+    """Copy each shared parameter's value to every place that uses it."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_parameter)
+    tied = _tied(leaves)
+    return tree if all(map(operator.is_, tied, leaves)) else jax.tree.unflatten(structure, tied)
 
 
 def strip(tree: T) -> T:
     """Replace every parameter by its value. Leaves keep their positions."""
-    return map_parameters(value_of, tie(tree))
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_parameter)
+    return jax.tree.unflatten(structure, map(value_of, _tied(leaves)))
 
 
 def unwrap(tree: T) -> T:

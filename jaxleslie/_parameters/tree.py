@@ -39,6 +39,8 @@ def evolve(module: T, **changes: Any) -> T:
 
 
 def is_traced(tree: Any) -> bool:
+    if type(tree) in (np.ndarray, np.float64, float):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -6,7 +6,6 @@ which others share its chunk, so results do not change with the number of thread
 """
 
 import threading
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -104,27 +103,36 @@ class _Run:
         self.children: dict[int, list[int]] = {}
         for lane, parent in enumerate(parents.tolist()):
             self.children.setdefault(parent, []).append(lane)
-        self.queues: dict[bool, deque[int]] = {True: deque(self.children.get(-1, ())), False: deque()}
+        # Lanes with the longest lines of descendants go first, so that chunks stay full to the end.
+        self.order = np.argsort(-_heights(parents), kind="stable")
+        self.rank = np.argsort(self.order)
+        self.waiting = np.zeros((2, len(inputs)), bool)  # by rank: for a BFGS round, and for a fresh one
+        self.waiting[1, self.rank[parents < 0]] = True
         self.unfinished, self.changed = len(inputs), threading.Condition()
 
-    def start(self, lanes: Any, x: Lanes, warm: Any) -> None:
+    def start(self, lanes: Any, x: Lanes, warm: bool) -> None:
         state = self.state
-        state.x[lanes] = state.trial[lanes] = np.clip(x, state.lower[lanes], state.upper[lanes])
-        self.opening[lanes], state.damping[lanes] = (np.where(warm, *pair) for pair in zip(WARM, COLD, strict=True))
+        state.x[lanes] = state.trial[lanes] = np.minimum(np.maximum(x, state.lower[lanes]), state.upper[lanes])
+        self.opening[lanes], state.damping[lanes] = WARM if warm else COLD
+
+    def _next(self, width: int) -> tuple[Indices, bool] | None:
+        """The lanes of the next round, and whether it is a fresh one: the fuller kind, or else the more urgent."""
+        with self.changed:
+            self.changed.wait_for(lambda: self.unfinished <= 0 or self.waiting.any())
+            if self.unfinished <= 0:
+                return None
+            ready = [np.flatnonzero(queue)[:width] for queue in self.waiting]
+            fresh = (len(ready[1]), -ready[1].sum()) >= (len(ready[0]), -ready[0].sum())
+            self.waiting[int(fresh), ready[int(fresh)]] = False
+            return self.order[ready[int(fresh)]], bool(fresh)
 
     @float64
     def work(self) -> None:
         width, effort = self.effort.width * self.kernel.devices, self.effort
         try:
-            while True:
-                with self.changed:
-                    self.changed.wait_for(lambda: self.unfinished <= 0 or any(self.queues.values()))
-                    if self.unfinished <= 0:
-                        return
-                    fresh = len(self.queues[True]) >= min(width, max(len(self.queues[False]), 1))
-                    queue = self.queues[fresh]
-                    lanes = np.array([queue.popleft() for _ in range(min(width, len(queue)))])
-                rows = np.resize(lanes, width)
+            while (found := self._next(width)) is not None:
+                lanes, fresh = found
+                rows = lanes if len(lanes) == width else np.resize(lanes, width)
                 settings = np.array([fresh, FRESH_ROUND if fresh else BFGS_ROUND, effort.tolerance, effort.iterations])
                 self.packed[lanes] = self.kernel(self.packed[rows], self.inputs[rows], settings)[: len(lanes)]
                 self._requeue(lanes, fresh)
@@ -139,21 +147,28 @@ class _Run:
             self.information[lanes] = state.curvature[lanes]
         running = state.status[lanes] == RUNNING
         going, ended = lanes[running], lanes[~running]
-        since = state.iterations[going] - self.opening[going]
-        period = FRESH_ROUND + BFGS_ROUND * (REFRESH // BFGS_ROUND)
-        refresh = (since < 0) | (since % period >= period - FRESH_ROUND)
+        since, period = state.iterations[going] - self.opening[going], FRESH_ROUND + REFRESH
+        refresh = (since < 0) | (since % period >= REFRESH)
 
         ready = np.array([child for lane in ended.tolist() for child in self.children.get(lane, ())], int)
-        heirs = ready[state.status[self.parents[ready]] == CONVERGED]
-        if len(heirs):
+        if len(ready):
+            heirs = ready[state.status[self.parents[ready]] == CONVERGED]
             self.start(heirs, state.x[self.parents[heirs]], True)
             state.memory[heirs] = state.memory[self.parents[heirs]]
         with self.changed:
-            self.queues[True].extend(going[refresh].tolist() + ready.tolist())
-            self.queues[False].extend(going[~refresh].tolist())
+            self.waiting[refresh.astype(int), self.rank[going]] = True
+            self.waiting[1, self.rank[ready]] = True
             self.unfinished -= len(ended)
             self.tick(len(ended))
             self.changed.notify_all()
+
+
+def _heights(parents: Indices) -> Indices:
+    """The generations that descend from each lane."""
+    heights, lanes = np.zeros(len(parents), int), np.arange(len(parents))
+    while len(lanes := np.unique(parents[lanes][parents[lanes] >= 0])):
+        heights[lanes] += 1
+    return heights
 
 
 def minimise(

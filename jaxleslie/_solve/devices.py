@@ -30,7 +30,7 @@ def chunk_width(lanes: int, platform: str | None = None) -> int:
     Each width is compiled once, so there are few. A CPU wants chunks that stay in cache; an accelerator, many lanes.
     """
     if (platform or jax.default_backend()) == "cpu":
-        return 32 if lanes >= 1000 else NARROW
+        return 48 if lanes >= 1000 else NARROW
     return 4096 if lanes >= 4096 else 256
 
 
@@ -54,7 +54,7 @@ class Kernel:
         return Kernel, self._recipe
 
     def __call__(self, *arguments: Any) -> Any:
-        key, quick = tuple(map(np.shape, arguments)), len(arguments[0]) <= NARROW * self.devices
+        key, quick = tuple(own.shape for own in arguments), len(arguments[0]) <= NARROW * self.devices
         with self._lock:  # threads wait for one compilation instead of each making its own
             if key not in self._compiled:
                 self._compiled[key] = self.jitted.lower(*arguments).compile(compiler_options(quick))

@@ -59,8 +59,9 @@ def _parents(place: np.ndarray) -> Indices:
     cells = len(place)
     members = np.minimum(np.arange(-(-cells // FAMILY) * FAMILY), cells - 1).reshape(-1, FAMILY)
     rank = np.abs(members - (members[:, :1] + members[:, -1:]) // 2)
-    distance = np.abs(place[members][:, :, None] - place[members][:, None]).sum(axis=-1) + 1e-3 * rank[:, None]
-    distance[rank[:, :, None] <= rank[:, None]] = np.inf
+    distance = np.where(rank[:, :, None] <= rank[:, None], np.inf, 1e-3 * rank[:, None]).astype(np.float32)
+    for axis in place.T[np.ptp(place, axis=0) > 0].astype(np.float32):
+        distance += np.abs(axis[members][:, :, None] - axis[members][:, None])
     nearest = np.take_along_axis(members, distance.argmin(axis=2), axis=1)
     return np.where(rank == 0, -1, nearest).ravel()[:cells]
 

@@ -37,6 +37,8 @@ class Point(NamedTuple):
 class Problem(Protocol):
     """A hashable objective. `inputs` is all that differs between lanes, but for `x`."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def memory_size(self) -> int: ...
 

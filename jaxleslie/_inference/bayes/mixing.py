@@ -33,7 +33,10 @@ def _markov_ess(scores: Chains) -> float:
 
 
 def mixing(draws: Chains, ordered: bool) -> tuple[float, float]:
-    """(R-hat, effective size). Unless the draws are `ordered` in time, the size comes from the spread of the chains' means."""
+    """(R-hat, effective size).
+
+    Unless the draws are `ordered` in time, the size comes from the spread of the chains' means.
+    """
     if np.ptp(draws) == 0:
         return 1.0, float(draws.size)
     if ordered:

@@ -31,17 +31,17 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
     if not len(smooth):
         raise InputError('NUTS needs a continuous parameter. Use method "smc".')
 
-    def natural(z: Array, years: Array) -> tuple[Array, Array]:
+    def natural(z: Array, years: Any) -> tuple[Array, Array]:
         x, latent = space.natural(jnp.zeros(space.size).at[smooth].set(z))
         return jnp.where(whole, years, x), latent
 
-    def potential_given(years: Array) -> Any:
+    def potential_given(years: Any) -> Any:
         return lambda z: z @ z / 2 - space.solve(*natural(z, years))[1]
 
-    def gibbs(key: Array, z: Array, years: Array) -> Array:
+    def gibbs(key: Array, z: Array, years: Any) -> Array:
         for i, (slots, choices) in enumerate(task.layout.whole_blocks()):
 
-            def log_density(choice: Array, slots: list[int] = slots, years: Array = years) -> Array:
+            def log_density(choice: Any, slots: list[int] = slots, years: Any = years) -> Array:
                 x, latent = natural(z, years.at[np.array(slots)].set(choice))
                 masses = [(jnp.asarray(space.allowed(s, x)), (x[s] - space.masses[s][0][0]).astype(int)) for s in slots]
                 return space.solve(x, latent)[1] + sum(jnp.log(mass[at] / mass.sum()) for mass, at in masses)
@@ -102,7 +102,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
     with ThreadPoolExecutor(cores()) as pool:
         z, years, diverged = (np.concatenate(field) for field in zip(*pool.map(chain, range(CHAINS)), strict=True))
 
-    def describe(z: Array, years: Array) -> tuple[Array, Array]:
+    def describe(z: Array, years: Any) -> tuple[Array, Array]:
         x, latent = natural(z, years)
         return space.solve(x, latent)[0], latent
 
@@ -110,7 +110,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
     problem = (
         f'{diverged.sum()} of {len(z)} transitions diverged. Use a longer warm-up, firmer priors, or method "smc".'
     )
-    figures = {"divergences": int(diverged.sum())}
+    figures: dict[str, float] = {"divergences": int(diverged.sum())}
     return Draws(
         x.reshape(CHAINS, each, -1),
         latent.reshape(CHAINS, each, latent.shape[-1]),

@@ -87,11 +87,17 @@ class Posterior(Displayed):
     def _bands(self, summary: Any, level: float) -> "pd.DataFrame":
         normal_quantile(level)
         years, found = derived.years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors())
-        return frame(columns_of([
-            {"quantity": name, "year": year, "estimate": median, "lower": lower, "upper": upper}
-            for name, paths in found.items()
-            for year, (lower, median, upper) in zip(years, np.quantile(paths, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0).T, strict=False)
-        ]))  # fmt: skip
+        return frame(
+            columns_of(
+                [
+                    {"quantity": name, "year": year, "estimate": median, "lower": lower, "upper": upper}
+                    for name, paths in found.items()
+                    for year, (lower, median, upper) in zip(
+                        years, np.quantile(paths, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0).T, strict=False
+                    )
+                ]
+            )
+        )
 
     def predictions(self, level: float = 0.95) -> "pd.DataFrame":
         """Posterior trajectories of each series and of the total population: the median and a central interval."""
@@ -187,7 +193,7 @@ def _pointwise(model: Any, counts: Counts) -> dict[str, Array]:
 def _over_draws(task: Task, summary: Any, *lanes: np.ndarray) -> dict[str, Any]:
     """`summary(model, counts, *more)` for each of the lanes (x, z, *more)."""
 
-    def one(objective: Objective, inputs: Array, x: Array, z: Array, *more: Array) -> Any:
+    def one(objective: Objective, inputs: Any, x: Array, z: Array, *more: Array) -> Any:
         return summary(*objective.parts(x, inputs, z), *more)
 
     return Kernel(jax.vmap(partial(one, task.objective, task.inputs)), batched=len(lanes)).map(WIDTH, *lanes)
@@ -247,7 +253,8 @@ def sample(
     problems = list(found.problems)
     if np.any(rhat > RHAT):
         problems.append(
-            f"R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}, past {RHAT}. Ask for more draws, or try another method."
+            f"R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}, past {RHAT}. Ask for more draws, "
+            "or try another method."
         )
     if not np.all(ess >= ESS):
         problems.append(f"the effective sample size is {ess.min():.0f} for {names[ess.argmin()]}, short of {ESS}.")
@@ -263,6 +270,17 @@ def sample(
     deviance = -2 * sum(own @ counts[name].weight for name, own in each.items())
     warnings = [f"Not converged: {problem}" for problem in problems]
     return Posterior(
-        task.model_at(mean, latent.mean(axis=0)), counts, method, names, values, found.latent, deviance[1:].reshape(values.shape[:2]),
-        float(deviance[0]), rhat, ess, found.figures, not problems, tuple(warnings),
-    )  # fmt: skip
+        task.model_at(mean, latent.mean(axis=0)),
+        counts,
+        method,
+        names,
+        values,
+        found.latent,
+        deviance[1:].reshape(values.shape[:2]),
+        float(deviance[0]),
+        rhat,
+        ess,
+        found.figures,
+        not problems,
+        tuple(warnings),
+    )

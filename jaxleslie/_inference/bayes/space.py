@@ -15,6 +15,7 @@ from jaxleslie._inference.starts import size_names
 from jaxleslie._inference.task import Task
 from jaxleslie._model import likelihood
 from jaxleslie._model.model import Model
+from jaxleslie._observation.families import Normal
 from jaxleslie._observation.kinds import Composition, Count, Rate, Ratio
 from jaxleslie._parameters.prior import Prior, weak_prior
 from jaxleslie._parameters.tree import evolve
@@ -42,10 +43,11 @@ def _backwards(task: Task, series: str, year: int) -> Backwards:
     survey = data.years.index(year)
     if len(sizes) != 1 or (data.sd is None and data.cv is None) or not data.values[survey] > 0:
         raise InputError(
-            f"The backwards solve needs one estimated initial size, and a positive {series} in {year} with its own sd or cv."
+            "The backwards solve needs one estimated initial size, "
+            f"and a positive {series} in {year} with its own sd or cv."
         )
     value = float(data.values[survey])
-    sd = float(data.sd[survey] if data.sd is not None else data.cv[survey] * value)
+    sd = float(Normal().given(data)[survey])
     return Backwards(series, survey, task.layout.names.index(sizes.pop()), Prior("normal", value, sd))
 
 
@@ -79,7 +81,7 @@ class Space:
     """
 
     def __init__(self, task: Task, backwards: tuple[str, int] | None) -> None:
-        self.task, self.slots = task, np.flatnonzero(task.free)
+        self.task, self.slots = task, np.flatnonzero(task.free).tolist()
         self.size = len(self.slots) + task.objective.latent.size
         self.smooth = np.flatnonzero(np.append(~task.whole[self.slots], np.ones(task.objective.latent.size, bool)))
         self.backwards = backwards and _backwards(task, *backwards)
@@ -132,7 +134,7 @@ class Space:
             0.0 if s in special else self.priors[s].to_normal(x[s], self.task.lower[s], self.task.upper[s])
             for s in self.slots
         ]
-        return np.append(z, latent)
+        return np.array([*z, *latent], float)
 
     def _predict(self, x: Vector, latent: Array) -> dict[str, Array]:
         model, counts = self.task.objective.parts(x, self.task.inputs, latent)
