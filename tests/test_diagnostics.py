@@ -45,14 +45,18 @@ def test_a_peel_that_removes_a_period_is_reported(small):
 
 def test_a_searched_breakpoint_is_judged_by_bootstrap_not_chi_square(small):
     assert jl.breakpoint_test(small, 2012, replicates=39).summary["p value"] == 1 / 40
-    tests = []
-    for seed in range(20):
-        found = jl.grid(toy.model(), toy.counts(seed, change=2100), breakpoints=[range(2001, 2024)], starts=2).best
-        tests.append(jl.breakpoint_test(found, found.model.breakpoints[0], replicates=39, seed=seed))
-    p, deviance = (np.array([test.summary[name] for test in tests]) for name in ("p value", "deviance"))
-    assert np.sum(p <= 0.05) <= 3 < np.sum(deviance > stats.chi2(2).ppf(0.95))  # 3 is the binomial's 98% point
-    assert [bool(warned(test, "Weak breakpoint")) for test in tests] == list(p > 0.05)
-    assert 0.1 < np.mean([test.summary["false discovery rate of AICc"] for test in tests]) < 0.9
+    deviances = []
+    for seed in range(100):  # searches of data with no change, simulated apart from the library
+        grid = jl.grid(toy.model(), toy.counts(seed, change=2100), breakpoints=[[None, *range(2000, 2024)]], starts=1)
+        deviances.append(2 * (grid.nll[grid.k == 4].item() - grid.nll[grid.k == 6].min()))
+    typical = jl.fit(toy.model(), toy.counts(int(np.argsort(deviances)[50]), change=2100))
+    test = jl.breakpoint_test(typical, 2012, replicates=199)
+    assert stats.ks_2samp(test.table().deviance, deviances).pvalue > 0.01
+    assert stats.ks_1samp(deviances, stats.chi2(2).cdf).pvalue < 1e-9
+    assert test.summary["p value"] == pytest.approx(0.5, abs=0.15)
+    assert warned(test, "Weak breakpoint")
+    chosen = np.mean(np.array(deviances) > 4 + 2 * 6 * 7 / 43 - 2 * 4 * 5 / 45)
+    assert test.summary["false discovery rate of AICc"] == pytest.approx(chosen, abs=0.15)
 
 
 def test_models_are_recovered_from_precise_data_and_confused_in_noisy_data():

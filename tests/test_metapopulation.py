@@ -182,5 +182,7 @@ def test_the_scenario_and_its_parameters_are_recovered_from_all_four_likelihoods
     assert (fit.model.name, fit.k, fit.n) == ("knife edge on survival", 8, 60)
     assert grid.delta()[1] > 20
     assert (fit.parameters["hit_start"], fit.parameters["hit_length"]) == (1982, 8)
+    assert fit.model.log_likelihood(data) == pytest.approx(-fit.nll)
+    assert jl.jitter(fit, starts=16).table().nll[0] == pytest.approx(fit.nll)
     errors = np.abs(fit.estimate - [truth.parameters[name] for name in fit.names]) / fit.se
     assert np.all(errors[~fit.searched] < 4)

@@ -13,7 +13,7 @@ from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._dynamics.groups import Axes, age_range
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.parameter import Value, bounded, is_parameter, value_of
-from jaxleslie._parameters.tree import evolve, static
+from jaxleslie._parameters.tree import evolve, is_traced, static
 
 
 class Impact(Effect):
@@ -58,13 +58,17 @@ class Impact(Effect):
 
 
 def _spanning(field: Value, first: float, last: float) -> Value:
-    """A parameter whose open bounds are closed at `first` and `last`. A default start moves to the middle."""
+    """A parameter whose open bounds are closed at `first` and `last`. A default start outside them moves to the middle."""
     if not is_parameter(field):
         return field
     lower, upper = (
         own if np.isfinite(own) else edge for own, edge in ((field.spec.lower, first), (field.spec.upper, last))
     )
-    return field if field.spec.fixed else bounded(field, field.name, (lower + upper) // 2, lower, upper)
+    if field.spec.fixed:
+        return field
+    kept = field.given or is_traced(field.value) or lower <= field.value <= upper
+    closed = bounded(evolve(field, given=kept), field.name, (lower + upper) // 2, lower, upper)
+    return evolve(closed, given=field.given)
 
 
 class SmoothImpact(Impact):

@@ -27,6 +27,10 @@ class Packing:
         kinds = (np.dtype(leaf.dtype if hasattr(leaf, "dtype") else float) for leaf in leaves)
         return cls(structure, tuple(map(np.shape, leaves)), tuple(None if k.kind == "f" else k.name for k in kinds))
 
+    def __reduce__(self) -> Any:
+        """Equinox's tree structures do not survive pickling, so a blank tree travels instead."""
+        return Packing.of, (self.unpack(np.zeros(sum(map(math.prod, self.shapes)))),)
+
     @staticmethod
     def pack(tree: Any) -> Float[Any, " number"]:
         xp = jnp if is_traced(tree) else np
