@@ -13,6 +13,7 @@ import toy
 
 import jaxleslie as jl
 from jaxleslie._inference.task import prepare
+from jaxleslie._io.programs import recall
 from jaxleslie._solve.batch import _blank, kernel_for
 from jaxleslie._solve.devices import chunk_width
 from jaxleslie._solve.packing import Packing
@@ -96,3 +97,22 @@ def test_the_fit_lowers_for_cuda_with_no_custom_call(example):
     assert "custom_call" not in text  # host callbacks and LAPACK both lower to one
     callback = jax.jit(lambda x: jax.pure_callback(np.sin, x, x)).trace(jax.numpy.ones(1)).lower()
     assert "custom_call" in callback.as_text()
+
+
+def test_stored_programs_are_keyed_by_every_setting_and_survive_damage(tmp_path):
+    variants = [
+        toy.model(),
+        toy.model(effects=[jl.Steps("survival", "survival", ages="1+"), jl.Steps("birth", "fecundity")]),
+        toy.model(effects=[jl.Steps("survival", "survival"), jl.Steps("birth", "fecundity", lag=-1)]),
+        toy.model(jl.Normal()),
+        toy.model(first_year=1999),
+    ]
+    keys = {kernel_for(prepare(model, toy.counts()).objective, 4)._key for model in variants}
+    assert len(keys - {""}) == len(variants)
+
+    x = (np.arange(3.0),)
+    assert recall(tmp_path, "double", jax.jit(lambda x: 2 * x), x)(*x).tolist() == [0, 2, 4]
+    assert recall(tmp_path, "double", None, x)(*x).tolist() == [0, 2, 4]
+    (stored,) = tmp_path.iterdir()
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert recall(tmp_path, "double", jax.jit(lambda x: x + x), x)(*x).tolist() == [0, 2, 4]

@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from jaxleslie._cli.arguments import parser
@@ -12,18 +13,23 @@ from jaxleslie._io.examples import copy_example
 
 
 def _use_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX's own variables say otherwise."""
-    default = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
-    folder = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or default)) / "jaxleslie"
+    """Keep traced and compiled code in the user's cache folder, unless JAX's own variables name another."""
     if "jax" in sys.modules:  # called from a program, whose settings are its own
         return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    default = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
+    own = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or default)) / "jaxleslie"
+    folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or own)
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+    from jaxleslie._io.programs import recall
+    from jaxleslie._solve.devices import Kernel
+
+    Kernel.recall = partial(recall, folder)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

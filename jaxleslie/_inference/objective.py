@@ -59,7 +59,7 @@ def second_order(function: Callable[[Vector], Scalar], x: Vector) -> tuple[Scala
     return value, gradient, (hessian + hessian.T) / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Objective:
     """`inputs` is a packed (model, counts), into which the parameters `x` and latent variables `z` are wired.
 
@@ -70,6 +70,10 @@ class Objective:
     wiring: Wiring
     latent: Wiring
     function: Callable[[Any, Any], Loss] = likelihood.loss
+
+    def __repr__(self) -> str:
+        function = f"{self.function.__module__}.{self.function.__qualname__}"
+        return repr((type(self).__name__, self.packing, self.wiring, self.latent, function))
 
     @property
     def memory_size(self) -> int:
@@ -98,7 +102,7 @@ class Objective:
         return jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, len(x)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Marginal(Objective):
     """The latent variables integrated out by Laplace's approximation:
 

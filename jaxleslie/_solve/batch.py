@@ -78,7 +78,8 @@ def kernel_for(problem: Problem, size: int) -> Kernel:
         state = lax.while_loop(going, once, (jnp.zeros(()), packing.unpack(packed)))[1]
         return jnp.concatenate([field.reshape(len(packed), -1) for field in state], axis=1)
 
-    return Kernel(advance, batched=2, shared=1)
+    # A function or object that shows only its address is not settled by its text, so such a problem has no key.
+    return Kernel(advance, batched=2, shared=1, key="" if " at 0x" in repr(problem) else repr(problem))
 
 
 class _Run:

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -35,10 +35,16 @@ def chunk_width(lanes: int, platform: str | None = None) -> int:
 
 
 class Kernel:
-    """`function(*lanes, *shared)`, jitted, with the first `batched` arguments split over the local devices."""
+    """`function(*lanes, *shared)`, jitted, with the first `batched` arguments split over the local devices.
 
-    def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0) -> None:
-        self._recipe = function, batched, shared
+    `key` is text that settles what the function computes. It lets `recall`, which the command line sets,
+    supply a program traced in an earlier run.
+    """
+
+    recall: ClassVar[Callable[[str, Any, tuple[Any, ...]], Any] | None] = None
+
+    def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "") -> None:
+        self._recipe, self._key = (function, batched, shared, key), key
         self.devices = jax.local_device_count()
         if self.devices > 1:
             lanes = PartitionSpec("lane")
@@ -54,11 +60,14 @@ class Kernel:
         return Kernel, self._recipe
 
     def __call__(self, *arguments: Any) -> Any:
-        key, quick = tuple(own.shape for own in arguments), len(arguments[0]) <= NARROW * self.devices
+        shapes, quick = tuple(own.shape for own in arguments), len(arguments[0]) <= NARROW * self.devices
         with self._lock:  # threads wait for one compilation instead of each making its own
-            if key not in self._compiled:
-                self._compiled[key] = self.jitted.lower(*arguments).compile(compiler_options(quick))
-        return jax.tree.map(np.asarray, self._compiled[key](*arguments))
+            if shapes not in self._compiled:
+                jitted = self.jitted
+                if Kernel.recall and self._key and self.devices == 1:
+                    jitted = jax.jit(Kernel.recall(self._key, jitted, arguments))
+                self._compiled[shapes] = jitted.lower(*arguments).compile(compiler_options(quick))
+        return jax.tree.map(np.asarray, self._compiled[shapes](*arguments))
 
     def workers(self) -> int:
         """How many threads should feed this kernel. One chunk keeps only one CPU core busy."""
