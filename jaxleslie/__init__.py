@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from jaxleslie._inference.ranking import Grid as Grid
     from jaxleslie._inference.ranking import compare as compare
     from jaxleslie._inference.training import constrain as constrain
+    from jaxleslie._io.matrices import read_matrix as read_matrix
     from jaxleslie._io.model_file import load as load
     from jaxleslie._io.report import report as report
     from jaxleslie._io.saved import Checkpoint as Checkpoint
@@ -59,7 +60,6 @@ if TYPE_CHECKING:
     from jaxleslie._io.tables import read_counts as read_counts
     from jaxleslie._io.tables import read_covariates as read_covariates
     from jaxleslie._io.tables import read_life_table as read_life_table
-    from jaxleslie._io.tables import read_matrix as read_matrix
     from jaxleslie._model.model import Model as Model
     from jaxleslie._model.terms import Penalty as Penalty
     from jaxleslie._model.terms import Term as Term
@@ -115,7 +115,8 @@ _MODULES = {
     "_io.model_file": "load",
     "_io.report": "report",
     "_io.saved": "Checkpoint restore save",
-    "_io.tables": "read_counts read_covariates read_life_table read_matrix",
+    "_io.tables": "read_counts read_covariates read_life_table",
+    "_io.matrices": "read_matrix",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = [*_HOME, "plot"]

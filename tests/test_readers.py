@@ -22,7 +22,7 @@ SAVINGS = {
     "titles and notes": ("Counts by year,,\n,,\n" + CLEAN + ",,\nTotal,18785,\nSource: a survey,,\n").encode(),
     "unsorted, with words for gaps": b"year,pups,share,notes\n1993,950,no data,ok\n\n1990,17835,0.5,\n1991,NA,0.25,fog\n1992,-,-,\n",
     "dates": b"date,pups,share\n1990-06-14,17835,0.5\n01/02/1991,,0.25\n3 July 1993,950,\n",
-    "long": b"year,series,value\n1990,pups,17835\n1993,Pups,950\n1990,share,0.5\n1991,share,0.25\n",
+    "long": b"year,series,value\n1990,pups,17835\n1993,Pups.,950\n1990,share,0.5\n1991,share,0.25\n",
     "across": b"year,1990,1991,1993\npups,17835,,950\nshare,0.5,0.25,\n",
     "aligned": b"year  pups   share\n1990  17835  0.5\n1991  NA     0.25\n1993  950    NA\n",
 }
@@ -164,6 +164,8 @@ def test_covariates_may_be_negative_but_not_repeated(file):
         "stage,a,b,c\nc,0,0.7,0.1\na,0,1,5\nb,0.6,0,0\n",
         ",0,1,2\n0,0,1,5\n1,0.6,0,0\n2,0,0.7,0.1\n",
         '"","V1","V2","V3"\n"1",0,1,5\n"2",0.6,0,0\n"3",0,0.7,0.1\n',
+        "a,b,c,stage,note\n0,1,5,a,x\n0.6,0,0,b,y\n0,0.7,0.1,c,z\n",
+        "a,b,c\nb,0.6,0,0\na,0,1,5\nc,0,0.7,0.1\nTotal,0.6,1.7,5.1\n",
         "0,1,2\n0,1,5\n0.6,0,0\n0,0.7,0.1\n",
     ],
 )

@@ -12,6 +12,7 @@ import pytest
 import toy
 
 import jaxleslie as jl
+from jaxleslie._cli.main import main
 from jaxleslie._inference.task import prepare
 from jaxleslie._io.programs import recall
 from jaxleslie._solve.batch import _blank, kernel_for
@@ -66,7 +67,7 @@ print(json.dumps(jl.grid(*jl.load({str(MODEL)!r}), breakpoints=jl.Placements(200
     np.testing.assert_allclose(json.loads(found), local.nll, atol=1e-6)
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small):
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small, capsys):
     from distributed import Client, LocalCluster
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
@@ -81,6 +82,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small):
         remote = jl.grid(*jl.load(MODEL), **SEARCH, client=client, progress=kill_midway)
         assert 0.3 < killed[0] < 0.5
         assert remote.table().equals(local.table())
+        assert main([*COMMAND[3:], "--scheduler", cluster.scheduler_address]) == 0
+        assert capsys.readouterr().out == f"{local!r}\n"
         here, there = (small.confint(method="calibrated", replicates=39, client=own) for own in (None, client))
         assert there.table().equals(here.table())
 

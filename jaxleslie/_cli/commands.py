@@ -211,8 +211,8 @@ def sample(arguments: Namespace) -> None:
 
 def analyze(arguments: Namespace) -> None:
     from jaxleslie._demography.analysis import analyze as run
+    from jaxleslie._io.matrices import matrix_cells
     from jaxleslie._io.sheet import Options
-    from jaxleslie._io.tables import matrix_cells
 
     check_destination(arguments)
     options = Options(**inputs.reading(arguments))

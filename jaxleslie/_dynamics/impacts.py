@@ -58,7 +58,10 @@ class Impact(Effect):
 
 
 def _spanning(field: Value, first: float, last: float) -> Value:
-    """A parameter whose open bounds are closed at `first` and `last`. A default start outside them moves to the middle."""
+    """A parameter whose open bounds are closed at `first` and `last`.
+
+    A default start outside them moves to the middle.
+    """
     if not is_parameter(field):
         return field
     lower, upper = (

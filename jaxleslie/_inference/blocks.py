@@ -11,7 +11,7 @@ from jaxleslie._inference.curvature import full_rank
 from jaxleslie._inference.estimate import find, starts_for
 from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, prepare
-from jaxleslie._model.model import Model, follows_model
+from jaxleslie._model.model import Model, follows_model, placed
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._progress import Report, portion
@@ -63,11 +63,9 @@ class Templates:
         _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
         for cell in sorted(first):
             if tuple(patterns[cell]) not in self._known:
-                model = self.models[source[cell]]
-                if years_in(rows[cell]) != model.breakpoints:
-                    model = model.replace(breakpoints=years_in(rows[cell]))
+                model = placed(self.models[source[cell]], years_in(rows[cell]), self.periods)
                 self._known[tuple(patterns[cell])] = len(self.tasks)
-                self.tasks.append(prepare(model, self.counts, periods=self.periods))
+                self.tasks.append(prepare(model, self.counts))
         tasks = [self.tasks[self._known[tuple(patterns[cell])]] for cell in first]
         return Block(tasks, inverse, source, rows, **settings)
 

@@ -17,7 +17,7 @@ from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.optimum import versions
 from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import prepare
-from jaxleslie._model.model import Model
+from jaxleslie._model.model import Model, placed
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
 from jaxleslie._solve.step import STATUS
@@ -75,9 +75,8 @@ class Grid(Displayed):
 
     def fit(self, row: int) -> Fit:
         """The full `Fit` of one row, with its exact Hessian."""
-        model, years = self.models[self.source[row]], years_in(self.rows[row])
-        model = model if years == model.breakpoints else model.replace(breakpoints=years)
-        task = prepare(model, self.counts, periods=self.rows.shape[1], rescale=False)
+        model = placed(self.models[self.source[row]], years_in(self.rows[row]), self.rows.shape[1])
+        task = prepare(model, self.counts, rescale=False)
         x = task.start.copy()
         for name, slot in column_names(task).items():
             x[slot] = self.estimates[name][row]

@@ -18,9 +18,9 @@ from jaxleslie._inference.objective import Objective, objective_for
 from jaxleslie._inference.starts import rescaling, size_names
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import pair, tied_to
-from jaxleslie._model.model import Model, anonymous, follows_model
+from jaxleslie._model.model import Model, anonymous
 from jaxleslie._observation.counts import Counts
-from jaxleslie._parameters.layout import Layout
+from jaxleslie._parameters.layout import Layout, Wiring
 from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Effort, minimise
@@ -175,12 +175,9 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
 
 
 @float64
-def prepare(model: Model, counts: Counts, *, periods: int = 0, rescale: bool = True) -> Task:
-    """Lay out a model for the solver, its steps padded to `periods`."""
+def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
+    """Lay out a model for the solver."""
     model, counts = to_numpy(bind(model, counts))
-    if periods > max(len(model.breakpoints), 1):
-        padded = tuple(e.at(model.breakpoints, periods) if follows_model(e) else e for e in model.effects)
-        model = tie(evolve(model, effects=padded))
     lean = evolve(model, life_table=renamed(model.life_table, ""))
     data = evolve(counts, last_year=0)
     survey = to_numpy(_survey(anonymous(lean), data))
@@ -193,14 +190,14 @@ def prepare(model: Model, counts: Counts, *, periods: int = 0, rescale: bool = T
     if not has_free(model.life_table) and not is_parameter(model.initial.structure):
         lean = evolve(model, life_table=survey["table"], initial=evolve(model.initial, structure=survey["shape"]))
     tree = anonymous(lean), data
-    wirings = (Layout.of(lean, kinds).wiring for kinds in (ESTIMATED, ("latent",)))
-    layout = Layout.of(model, ESTIMATED)
-    x = np.asarray(layout.read(model))
+    layout, packed = Layout.of(model, ESTIMATED), Layout.of(lean, ESTIMATED).wiring
+    latent = Layout.of(lean, ("latent",)).wiring if likelihood.innovations(model) else Wiring(0, ())
+    x = packed.gather(jax.tree.leaves(tree))
     lower, upper = bounds(model, layout, survey["limits"], x)
     if rescale:
         factors = rescaling(model, counts, survey["predicted"], survey["crowds"])
         x = x * np.array([factors.get(name, 1.0) for name in layout.names])
-    objective = objective_for(tree, *wirings)
+    objective = objective_for(tree, packed, latent)
     task = Task(model, counts, layout, objective, Packing.pack(tree), np.clip(x, lower, upper), lower, upper)
     return _large_enough(task) if rescale and any(e.rate == "removals" for e in model.effects) else task
 

@@ -1,4 +1,7 @@
-"""Traced programs on disk. JAX's compilation cache spares compiling, but only after tracing; this spares the tracing."""
+"""Traced programs on disk.
+
+JAX's compilation cache spares compiling, but only after tracing; this spares the tracing.
+"""
 
 import contextlib
 import hashlib

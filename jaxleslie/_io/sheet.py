@@ -60,6 +60,11 @@ class Sheet:
             f"{self.cells.source}, row {number}, column {self.header[column]!r}: {str(cells[column])!r:.60} {problem}"
         )
 
+    def refuse(self, column: int, bad: np.ndarray, problem: str) -> None:
+        """Raise for the first row that is `bad`."""
+        if bad.any():
+            raise self.fail(int(np.argmax(bad)), column, problem)
+
     def find(self, *names: str) -> int | None:
         """The column that has the first of `names` to be found. A unit in brackets after a name is allowed."""
         for name in names:
@@ -84,7 +89,10 @@ class Sheet:
         return found
 
     def labels(self, column: int) -> list[str]:
-        """The different texts in a column, in order. Spellings that differ only in case or spacing are one."""
+        """The different texts in a column, in order.
+
+        Spellings that differ only in case, spacing or a final mark are one.
+        """
         found: dict[str, str] = {}
         for i, (_, row) in enumerate(self.rows):
             if row[column] == "":
@@ -165,7 +173,7 @@ class Sheet:
 
 def _loose(cell: Any) -> str:
     text = unicodedata.normalize("NFKC", str(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell))
-    return re.sub(r"[\s_]", "", text).casefold()
+    return re.sub(r"[\s_]|[.*]+$", "", text).casefold()
 
 
 def _turned(cells: Cells, top: int) -> Cells:

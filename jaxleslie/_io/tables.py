@@ -1,4 +1,4 @@
-"""Counts, life tables, covariates and matrices, from CSV, TSV, xlsx or a DataFrame."""
+"""Counts, life tables and covariates, from CSV, TSV, xlsx or a DataFrame."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,7 @@ import numpy as np
 from jaxleslie import _limits
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError, choose
-from jaxleslie._io.cells import read_cells
-from jaxleslie._io.numerals import is_gap, is_number, marks_shown, readings
+from jaxleslie._io.numerals import is_gap, is_number, readings
 from jaxleslie._io.sheet import YEAR, Options, Sheet, fold, read_sheet, read_yearly
 from jaxleslie._observation.counts import Counts
 from jaxleslie._text import frame
@@ -25,11 +24,6 @@ RATES = {
     "maturity": ("maturity",),
 }
 Variables = dict[str, tuple[Sheet, int]]
-
-
-def _first(sheet: Sheet, column: int, bad: np.ndarray, problem: str) -> None:
-    if bad.any():
-        raise sheet.fail(int(np.argmax(bad)), column, problem)
 
 
 def _numeric(variables: Variables) -> list[str]:
@@ -102,7 +96,7 @@ def read_counts(
                 )
             part, index = sheet.require(variables, column)
             parts.append(part.numbers(index))
-            _first(part, index, parts[-1] < 0, "is negative. If it marks a gap, leave the cell empty or write NA.")
+            part.refuse(index, parts[-1] < 0, "is negative. If it marks a gap, leave the cell empty or write NA.")
             if not np.array_equal(years.setdefault(name, part.years()), part.years()):
                 raise InputError(
                     f"{sheet.cells.source}: {columns[0]!r} and {column!r} must be listed for the same years."
@@ -112,8 +106,8 @@ def read_counts(
             if isinstance(given.get(name), str):
                 index = part.column(given[name])
                 given[name] = part.numbers(index)
-                _first(
-                    part, index, ~np.isnan(parts[0]) & ~(given[name] > 0), f"must be above 0, as the error of {name}."
+                part.refuse(
+                    index, ~np.isnan(parts[0]) & ~(given[name] > 0), f"must be above 0, as the error of {name}."
                 )
     try:
         return Counts(years, values, **errors)
@@ -129,14 +123,12 @@ def yearly_columns(
     for name in columns or _numeric(variables):
         part, index = sheet.require(variables, name)
         own, values = part.years(), part.numbers(index)
-        _first(
-            part,
+        part.refuse(
             part.key,
             ~np.isin(np.arange(len(own)), np.unique(own, return_index=True)[1]),
             f"repeats a year of {name}.",
         )
-        _first(
-            part,
+        part.refuse(
             index,
             np.isin(values, (-999, -9999, -99999)),
             "looks like a code for a gap. Leave the cell empty, or write NA.",
@@ -168,8 +160,7 @@ def _age(cell: Any) -> int | None:
 def _by_age(sheet: Sheet, column: int, rate: str) -> tuple[np.ndarray, bool]:
     """A rate in order of age, and whether the last age is written as a plus group."""
     ages = [_age(row[sheet.key]) for _, row in sheet.rows]
-    _first(
-        sheet,
+    sheet.refuse(
         sheet.key,
         np.array([age is None or not 0 <= age < _limits.AGES for age in ages]),
         f"is not a whole age from 0 to {_limits.AGES - 1}.",
@@ -184,10 +175,10 @@ def _by_age(sheet: Sheet, column: int, rate: str) -> tuple[np.ndarray, bool]:
             )
             raise sheet.fail(i, sheet.key, problem)
     plus = np.array([str(row[sheet.key]).endswith("+") for _, row in sheet.rows])
-    _first(sheet, sheet.key, plus & (np.array(ages) < len(ages) - 1), "is a plus group, but not the last age.")
-    _first(sheet, column, np.isnan(values), f"is a gap, but every age needs its {rate}. Write 0 where there is none.")
+    sheet.refuse(sheet.key, plus & (np.array(ages) < len(ages) - 1), "is a plus group, but not the last age.")
+    sheet.refuse(column, np.isnan(values), f"is a gap, but every age needs its {rate}. Write 0 where there is none.")
     highest, allowed = (np.inf, "0 or more") if rate == "fecundity" else (1, "between 0 and 1")
-    _first(sheet, column, (values < 0) | (values > highest), f"is not a possible {rate}, which must be {allowed}.")
+    sheet.refuse(column, (values < 0) | (values > highest), f"is not a possible {rate}, which must be {allowed}.")
     return values[order], bool(plus.any())
 
 
@@ -246,65 +237,3 @@ def read_life_table(
         "name": name,
     }
     return LifeTable(**columns | {key: value for key, value in given.items() if value is not None})
-
-
-def matrix_cells(source: Any, options: Options) -> tuple[np.ndarray, list[str] | None]:
-    """A square matrix, and its stage names if it has any."""
-    tables = read_cells(source, options.sheet, options.encoding)
-    if len(tables) > 1:
-        raise InputError(f"{source} has several sheets. Choose one with `sheet`.")
-    (cells,) = tables
-    rows = [(n, row) for n, row in cells.rows if not str(row[0]).startswith("#")]
-    numeric = [i for i, (_, row) in enumerate(rows) if any(map(is_number, row))]
-    if not numeric:
-        raise InputError(f"{cells.source} holds no numbers.")
-    above, rows = rows[: numeric[0]], rows[numeric[0] : numeric[-1] + 1]
-    width = max(len(row) for _, row in rows)
-    used = [j for j in range(width) if any(j < len(row) and row[j] != "" for _, row in rows)]
-    grid = [(number, [row[j] if j < len(row) else "" for j in used]) for number, row in rows]
-    header = [str(cell) for cell in above[-1][1] if cell != ""] if above else None
-
-    def counting(labels: list[Any]) -> bool:
-        """Whether these are stage numbers, such as 0, 1, 2, and not rates."""
-        values = [readings(cell).get(".", np.nan) for cell in labels]
-        return (
-            values[0] in (0, 1) and bool(np.all(np.diff(values) == 1)) and not any("." in str(cell) for cell in labels)
-        )
-
-    top, side = grid[0][1], [row[0] for _, row in grid]
-    text_side = (
-        not any(is_number(cell) or is_gap(cell) for cell in side[1:]) and not is_number(side[0]) and len(used) > 1
-    )
-    numbered_both = len(grid) == len(used) > 1 and not is_number(top[0]) and (text_side or counting(side[1:]))
-    if (numbered_both and counting(top[1:])) or (len(grid) == len(used) + 1 and counting(top)):
-        header, grid, side = [str(cell) for cell in top if cell != ""], grid[1:], side[1:]
-    labels = None
-    if len(used) == len(grid) + 1 and (text_side or counting(side)):
-        labels, grid, used = [str(cell) for cell in side], [(number, row[1:]) for number, row in grid], used[1:]
-    if len(grid) != len(used):
-        raise InputError(
-            f"{cells.source} has {len(grid)} rows and {len(used)} columns of numbers; a projection matrix is square."
-        )
-
-    names = header[-len(grid) :] if header and len(grid) <= len(header) <= len(grid) + 1 else None
-    if labels and names and sorted(map(fold, labels)) == sorted(map(fold, names)):  # rows may have been sorted
-        grid, labels = (
-            [grid[list(map(fold, labels)).index(fold(name))] for name in names]
-            if len(set(map(fold, names))) == len(names)
-            else grid,
-            names,
-        )
-    marks = marks_shown(cell for _, row in grid for cell in row)
-    sheet, columns = Sheet(cells, names or [str(j + 1) for j in used], grid, 0, marks, options.decimal), []
-    for j in range(len(grid)):
-        columns.append(sheet.numbers(j))
-        _first(sheet, j, ~(columns[-1] >= 0), "must be a number, 0 or more. Write 0 for no transition.")
-    sheet.note_guess(labels or names or ())
-    return np.column_stack(columns), labels or names
-
-
-def read_matrix(source: Any, **options: Any) -> "pd.DataFrame":
-    """Read a square projection matrix, with or without labels. Columns are "from", and rows "to"."""
-    matrix, labels = matrix_cells(source, Options(**options))
-    labels = labels or [str(i + 1) for i in range(len(matrix))]
-    return frame({str(j): column for j, column in enumerate(matrix.T)}).set_axis(labels).set_axis(labels, axis=1)

@@ -157,6 +157,15 @@ def follows_model(effect: Effect) -> TypeGuard[Steps]:
     return isinstance(effect, Steps) and effect.follows_model
 
 
+def placed(model: Model, breakpoints: tuple[int, ...], periods: int) -> Model:
+    """The model with other breakpoints, known to be in order, and its steps padded to `periods`."""
+    effects = tuple(e.at(breakpoints, periods) if follows_model(e) else e for e in model.effects)
+    model = evolve(model, effects=effects, breakpoints=breakpoints)
+    if model.terms:  # a penalty may name a period that has gone
+        check_parts(model)
+    return model
+
+
 def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
     return evolve(strip(model), breakpoints=(), name="", candidates=Candidates())

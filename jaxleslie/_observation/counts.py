@@ -74,11 +74,6 @@ class Counts(Displayed, eqx.Module):
         """The same surveys with other values, which may be traced."""
         return evolve(self, series=self.series | {name: evolve(self[name], values=x) for name, x in values.items()})
 
-    def until(self, year: int) -> "Counts":
-        """The same surveys, those after `year` being given no weight."""
-        kept = {name: evolve(s, weight=s.weight * (np.array(s.years) <= year)) for name, s in self.series.items()}
-        return evolve(self, series=kept)
-
     def _heading(self) -> list[str]:
         return [f"Counts: {len(self.series)} series"]
 
