@@ -145,3 +145,13 @@ def test_fits_compare_only_on_the_same_data(small):
     assert ranked.delta()[1] == pytest.approx(other.aicc - small.aicc)
     with pytest.raises(jl.InputError, match="different data"):
         jl.compare([small, jl.fit(toy.model(), toy.counts(seed=1))])
+
+
+def test_a_model_that_bends_itself_through_one_series_does_not_win(holmes):
+    """With these years, 10 parameters can pass within 0.0001 of the 11 juvenile fractions, at an nll near 154."""
+    years = [1986, 1991, 1992, 1994, [1996, 1998]]
+    grid = jl.grid(*holmes, life_table="HFYS", breakpoints=years, starts=64)
+    fit = jl.fit(holmes[0].replace(breakpoints=[*years[:4], 1996]), holmes[1], starts=64)
+    assert warned(fit, "Nearly degenerate") or fit.degenerate
+    assert fit.degenerate or fit.series_sd["juvenile_fraction"] > 0.005
+    assert (grid.nll[grid.converged] > 180).all()

@@ -169,6 +169,7 @@ def test_covariates_may_be_negative_but_not_repeated(file):
         "0,1,2\n0,1,5\n0.6,0,0\n0,0.7,0.1\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:Rows and columns")
 def test_matrices_with_and_without_labels(file, content):
     np.testing.assert_array_equal(jl.read_matrix(file(content)), [[0, 1, 5], [0.6, 0, 0], [0, 0.7, 0.1]])
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._inference.curvature import full_rank
 from jaxleslie._inference.estimate import find, starts_for
+from jaxleslie._inference.leverage import Vetting
 from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
@@ -110,10 +111,11 @@ class Block:
             x, lower, upper, inputs, np.column_stack([100.0 * (self.dataset + 0 * self.task)[members], sources, years])
         )
 
-    def _solve(self, task: Task, cells: Cells, rng: np.random.Generator, report: Report) -> Solution:
+    def _solve(self, task: Task, cells: Cells, contest: Any, rng: np.random.Generator, report: Report) -> Solution:
         if not (task.whole & task.free).any():
             starts, effort = starts_for(task, self.total, self.starts), task.effort(self.total, self.iterations)
-            return search(task.objective, cells, starts, effort, rng, report).best
+            vet = Vetting(task, *cells[1:4], effort, contest)
+            return search(task.objective, cells, starts, effort, rng, report, vet).best
         solved = []
         for i, (x, lower, upper, inputs, _) in enumerate(zip(*cells, strict=True)):
             own = replace(task, start=x, lower=lower, upper=upper, inputs=inputs)
@@ -132,7 +134,9 @@ class Block:
         for group in alike.values():
             members = np.flatnonzero(np.isin(self.task, group))
             task, cells = self.tasks[group[0]], self._cells(members)
-            best = self._solve(task, cells, rng, portion(report, done, len(members), size))
+            best = self._solve(
+                task, cells, (self.dataset + 0 * self.task)[members], rng, portion(report, done, len(members), size)
+            )
             done += len(members)
 
             free = (cells.lower < cells.upper) & ~task.whole

@@ -1,5 +1,6 @@
 """Functions of a fitted model, with delta-method errors."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -143,7 +144,7 @@ def yearly_rates(model: Any, counts: Any, by_age: bool) -> dict[str, Array]:
     years, axes = np.array(years_of(model, counts)[:-1]), model.axes
     if not len(years):
         raise InputError("The counts cover a single year, so there are no yearly rates.")
-    found = {}
+    found: dict[str, Array] = OrderedDict()  # a plain dict would come out of jit sorted
     for effect, values in zip(model.effects, yearly_values(model.effects, axes, years), strict=True):
         if effect.rate != "removals" and not by_age:
             values = values if values.ndim == 1 else values[:, 0, 0, axes.span(effect.ages, effect.name)].mean(axis=1)
@@ -174,7 +175,7 @@ def yearly_predictions(model: Any, counts: Any) -> dict[str, Array]:
     years = years_of(model, counts)
     shown = evolve(model, observations=tuple(filter(has_yearly_value, model.observations)))
     found = likelihood.predict(shown, {part.name: years for part in shown.observations}) if shown.observations else {}
-    return {total_name(model): likelihood.run(model, years, lambda census: census.total())} | found
+    return OrderedDict(found | {total_name(model): likelihood.run(model, years, lambda census: census.total())})
 
 
 def total_name(model: Any) -> str:

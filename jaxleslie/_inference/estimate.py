@@ -9,6 +9,7 @@ from jaxleslie import _limits
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.curvature import curvature_at
+from jaxleslie._inference.leverage import Vetting
 from jaxleslie._inference.objective import Objective, examine
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import Task, Vector
@@ -44,7 +45,8 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
     def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
         cells = Cells(x, *task.held(x), np.tile(task.inputs, (len(x), 1)), x[:, task.whole])
         effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
-        found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng)
+        vet = Vetting(task, *cells[1:4], effort)
+        found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng, vet=vet)
         order = ranking(found.best)
         return Found(found.best.take(order), *(field[order] for field in found[1:]))
 
@@ -96,7 +98,8 @@ def start_notes(found: Found) -> list[str]:
         notes.append(f"Only 1 of {tried} starts reached this optimum, so a better one may exist. Try more starts.")
     if found.best.status[0] != DEGENERATE and collapsed:
         notes.append(
-            f"Nearly degenerate: {collapsed} of {tried} starts ran to an exact fit of one series and were set aside."
+            "Nearly degenerate: "
+            f"{collapsed} of {tried} starts ran to a near-exact fit of one series and were set aside."
         )
     return notes
 
@@ -206,4 +209,6 @@ def conclude(
 def refit(cls: type[R], task: Task, x: Vector, notes: list[str]) -> R:
     """The result reached from a point near an optimum."""
     solution = minimise(task.objective, x[None], *task.held(x), task.inputs, task.effort(), warm=True)
+    lower, upper = task.held(x[None])
+    Vetting(task, lower, upper, task.inputs[None], task.effort())(np.zeros(1, int), solution)
     return conclude(cls, task, solution, notes)

@@ -59,18 +59,17 @@ def profile_limits(optimum: Optimum, of: Quantities, roots: Any) -> tuple[Optimu
     if not optimum.converged and not optimum.degenerate:
         found = improved(optimum, BetterOptimum(optimum._task.start))
         optimum = found if found.nll < optimum.nll or found.converged else optimum
-    for last in (False, False, False, False, True):
-        pins = pins_for(optimum, of)
-        valid = optimum.converged and not last
+    pins = pins_for(optimum, of)
+    while True:
         try:
-            return (
-                optimum,
-                pins,
-                find_limits(pins, optimum.nll, roots(optimum, pins) if valid else pins.estimate * np.nan),
-            )
+            wanted = roots(optimum, pins) if optimum.converged else pins.estimate * np.nan
+            return optimum, pins, find_limits(pins, optimum.nll, wanted)
         except BetterOptimum as better:
-            optimum = improved(optimum, better)
-    raise AssertionError("A walk with no threshold solves nothing, so it cannot find a better optimum.")
+            found = improved(optimum, better)
+            if found.converged and found.nll < optimum.nll - 1e-6:
+                optimum, pins = found, pins_for(found, of)
+            else:
+                pins.beside_degenerate = True
 
 
 def limit_columns(pins: Pins, limits: Limits) -> dict[str, Any]:

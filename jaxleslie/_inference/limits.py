@@ -31,12 +31,12 @@ class Limits(NamedTuple):
     x: Float[np.ndarray, "2 quantity parameter"]
 
 
-def watch(points: Pinned, nll: float) -> Pinned:
-    """Pass points through, unless one beats the fit."""
-    lowest = np.where(points.usable, points.nll, np.inf)
-    if len(lowest) and lowest.min() < nll - 1e-5:
-        raise BetterOptimum(points.x[lowest.argmin()])
-    return points
+def watch(pins: Pins, points: Pinned, nll: float) -> Pinned:
+    """Raise if a point beats the fit. If such points are known to lead only to a degenerate fit, they are unusable."""
+    below = points.usable & (points.nll < nll - 1e-5)
+    if below.any() and not pins.beside_degenerate:
+        raise BetterOptimum(points.x[np.where(below, points.nll, np.inf).argmin()])
+    return points._replace(usable=points.usable & ~below)
 
 
 def best_of(pins: Pins, which: Indices, target: Values, slope: Values, x: Lanes, rng: np.random.Generator) -> Pinned:
@@ -85,7 +85,7 @@ class _Walk:
             found = self.pins.solve(
                 self.which[lanes], target, self.slope[lanes], starts, self.pins.task.inputs, warm=True
             )
-            watch(found, self.nll)
+            found = watch(self.pins, found, self.nll)
             for i, lane in enumerate(lanes.tolist()):
                 self.take(lane, found.take(i))
         self.status[self.status == ""] = "failed"
@@ -126,7 +126,9 @@ class _Walk:
     def confirm(self, lanes: Indices, rng: np.random.Generator) -> Indices:
         """Look for a lower branch at each crossing, and reopen the lanes that have one."""
         target = self.targets(lanes, self.inside[lanes])
-        found = watch(best_of(self.pins, self.which[lanes], target, self.slope[lanes], self.x[lanes], rng), self.nll)
+        found = watch(
+            self.pins, best_of(self.pins, self.which[lanes], target, self.slope[lanes], self.x[lanes], rng), self.nll
+        )
         level = self.nll + self.goal[lanes] ** 2 / 2 + self.slope[lanes] * (found.position - target)
         lower = np.flatnonzero(found.usable & (found.nll < level - DISTINCT))
         for i in lower:

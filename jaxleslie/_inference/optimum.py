@@ -83,7 +83,7 @@ class Optimum(Displayed):
 
     @property
     def degenerate(self) -> bool:
-        """Whether a series is fitted exactly, so that its variance and the likelihood are meaningless."""
+        """Whether a series is fitted exactly or nearly so, which makes the likelihood meaningless."""
         return self.status == "degenerate"
 
     @property
@@ -128,8 +128,8 @@ class Optimum(Displayed):
         found = []
         if self.degenerate:
             found.append(
-                "Degenerate: a series is fitted exactly, so its variance falls to 0 and the likelihood has no maximum. "
-                "Use fewer periods, or fix that series' sd."
+                "Degenerate: a series is fitted exactly or nearly so, which makes its variance and the likelihood "
+                "meaningless. Use fewer periods, or fix that series' sd."
             )
         elif not self.converged:
             found.append(

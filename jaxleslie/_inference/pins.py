@@ -37,6 +37,8 @@ class Pinned(NamedTuple):
 class Pins:
     """Some parameters of a fit, each of which can be held in turn. `scale` is a rough standard error."""
 
+    beside_degenerate = False
+
     def __init__(self, optimum: Optimum, names: list[str]) -> None:
         self.task, self.names = optimum._task, names
         own = [optimum.names.index(name) for name in names]

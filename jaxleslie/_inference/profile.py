@@ -64,8 +64,8 @@ def _curves(optimum: Optimum, pins: Pins, limits: Limits, points: int) -> dict[s
         )
     x = task.start + share[:, None] * (limits.x[side, which] - task.start)
     flat = np.zeros(len(x))
-    found = watch(pins.solve(which, target, flat, x, task.inputs, warm=True), optimum.nll)
-    other = watch(best_of(pins, which, target, flat, found.x, np.random.default_rng(0)), optimum.nll)
+    found = watch(pins, pins.solve(which, target, flat, x, task.inputs, warm=True), optimum.nll)
+    other = watch(pins, best_of(pins, which, target, flat, found.x, np.random.default_rng(0)), optimum.nll)
     swap = other.usable & (~found.usable | (other.nll < found.nll))
     for kept, field in zip(found, other, strict=True):
         kept[swap] = field[swap]
@@ -92,8 +92,12 @@ def profile(optimum: Optimum, of: Quantities, level: float, points: int) -> Prof
         try:
             curves = _curves(fit, pins, limits, points)
         except BetterOptimum as better:
-            fit = improved(fit, better)
-            continue
+            found = improved(fit, better)
+            if found.converged and found.nll < fit.nll - 1e-6:
+                fit = found
+                continue
+            pins.beside_degenerate = True
+            curves = _curves(fit, pins, limits, points)
         warnings = limit_warnings(optimum, fit, pins, limits)
         return Profile(fit, "profile", level, limit_columns(pins, limits), tuple(warnings), curves)
 
@@ -146,7 +150,9 @@ def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], p
     best = search(task.objective, cells, 3, task.effort(), np.random.default_rng(0)).best
     nll = np.where(best.status == CONVERGED, best.value, np.nan)
     if np.any(nll < fit.nll - 1e-5):
-        fit = improved(fit, BetterOptimum(best.x[np.nanargmin(nll)]))
+        found = improved(fit, BetterOptimum(best.x[np.nanargmin(nll)]))
+        fit = found if found.converged else fit
+        nll[nll < fit.nll - 1e-5] = np.nan
     warnings = [text for text in fit.warnings if text.startswith(("Refitted", "Not converged", "Degenerate"))]
     estimate = fit._task.start[pins.slots]
     return Surface(names, estimate, axes[0], axes[1], 2 * (nll - fit.nll).reshape(len(axes[0]), -1), tuple(warnings))

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.derived import latent_of
+from jaxleslie._inference.leverage import leverages
 from jaxleslie._inference.objective import Objective
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.pins import Pins
@@ -27,28 +27,13 @@ Datasets = dict[str, Float[np.ndarray, "replicate survey *category"]]
 LANES_PER_JOB = 4096
 
 
-@quick_jit(0)
-def _leverage(objective: Objective, x: Array, inputs: Array, movable: Array) -> dict[str, Array]:
-    def scores(x: Array) -> tuple[dict[str, Array], Array]:
-        model, counts = objective.parts(x, inputs)
-        predicted = likelihood.predict(model, likelihood.survey_years(counts))
-        each = {part.name: part.error.scores(predicted[part.name], counts[part.name]) for part in model.observations}
-        return each, jnp.concatenate([*each.values(), *(term.scores() for term in model.terms)])
-
-    each, jacobian = jax.jacfwd(scores)(x)
-    norms = jnp.linalg.norm(jacobian, axis=0)
-    scale = jnp.where(movable & (norms > 0), 1 / norms, 0)[None]
-    inverse = jnp.linalg.pinv(jacobian * scale, rtol=1e-6)
-    return {name: jnp.sum((rows * scale @ inverse) ** 2) for name, rows in each.items()}
-
-
-@float64
 def spare_observations(optimum: Optimum) -> dict[str, float]:
-    """For each series whose variance is estimated, its surveys less the parameters it takes up (its leverage)."""
-    task = optimum._task
-    movable = (task.lower < task.start) & (task.start < task.upper) & ~task.whole
-    used = _leverage(task.objective, task.start, task.inputs, movable) if optimum.series_sd else {}
-    return {name: float(task.counts[name].weight.sum() - used[name]) for name in optimum.series_sd}
+    """For each series whose variance is estimated, its surveys less the parameters it takes up."""
+    if not optimum.series_sd:
+        return {}
+    task, x = optimum._task, optimum._task.start[None]
+    used = leverages(task, x, *task.held(x), task.inputs[None], task.effort())
+    return {name: float(task.counts[name].weight.sum() - used[name][0]) for name in optimum.series_sd}
 
 
 @quick_jit(0)

@@ -1,5 +1,6 @@
 """Square projection matrices, with or without labels."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,7 +32,12 @@ def _by_name(header: list[Any], rows: Rows) -> tuple[Rows, list[str]] | None:
         others = [i for i in range(len(header)) if i != j and i not in columns and names[i] not in SUMMARIES]
         complete = len(own) == len(rows) == len(columns) == len({names[i] for i in columns})
         if complete and not any(is_number(row[i]) for i in others for _, row in rows):
-            ordered = (own[names[i]] for i in columns)
+            ordered = [own[names[i]] for i in columns]
+            if ordered != rows:
+                first = header[columns[0]]
+                warnings.warn(
+                    f"Rows and columns are in different orders; {first!r} is taken as the first stage.", stacklevel=4
+                )
             return [(number, [row[i] for i in columns]) for number, row in ordered], [str(header[i]) for i in columns]
     return None
 

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from jaxleslie._solve.batch import Effort, Indices, Lanes, Solution, minimise
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, NOT_FINITE, Problem
 
-FAMILY = 50
+FAMILY = 20
 """Consecutive cells that share one cold start."""
 NEIGHBOURS, SPREADING_ROUNDS = 10, 5
 DISTINCT = 1e-3
@@ -115,8 +115,12 @@ def search(
     effort: Effort,
     rng: np.random.Generator,
     progress: Callable[[float], None] = lambda share: None,
+    vet: Callable[[Indices, Solution], None] = lambda cells, solution: None,
 ) -> Found:
-    """Solve every cell from `starts` starts. With more than one, rival optima also spread to neighbours."""
+    """Solve every cell from `starts` starts. With more than one, rival optima also spread to neighbours.
+
+    `vet` sees each batch of solutions first, and may mark some as degenerate.
+    """
     count, finished = len(cells.x), 0
 
     def tick(lanes: int) -> None:
@@ -124,13 +128,14 @@ def search(
         finished += lanes
         progress(min(finished / (count * starts), 1))
 
-    def solve(which: Any, x: Lanes, **options: Any) -> Solution:
-        return minimise(
-            problem, x, cells.lower[which], cells.upper[which], cells.inputs[which], effort, tick=tick, **options
-        )
+    def solve(which: Indices, x: Lanes, **options: Any) -> Solution:
+        own = cells.lower[which], cells.upper[which], cells.inputs[which]
+        solution = minimise(problem, x, *own, effort, tick=tick, **options)
+        vet(which, solution)
+        return solution
 
-    related = count > 4 * FAMILY
-    record = _Record(solve(slice(None), cells.x, parents=_parents(cells.place) if related else None))
+    related = count > 10 * FAMILY
+    record = _Record(solve(np.arange(count), cells.x, parents=_parents(cells.place) if related else None))
     everyone, news = np.arange(count), np.zeros(count, bool)
     if related and starts > 1:
         # A fresh set of families, from scattered starts and along another axis, reaches cells from other sides.
