@@ -62,7 +62,10 @@ def matrices(out: Output, linked: jl.Model, holmes: jl.Model) -> None:
     for name in ("CP1982", "WT2006", "HFYS"):
         table = holmes.candidates.life_tables[name]
         ours |= {f"survival_{name}": np.append(np.nan, table.survival[:-1]), f"fertility_{name}": table.fecundity}
-    gaps = [{"column": name, "largest difference": np.nanmax(np.abs(own - paper[name]))} for name, own in ours.items()]
+    gaps = []
+    for name, own in ours.items():
+        gap = (paper[name] - own).abs()
+        gaps.append({"column": name, "largest difference": gap.max(), "ages off by 0.0002": ages[gap > 2e-4].tolist()})
     out.table("table_2", "Table 2", gaps, 5)
 
     matrix, shown = np.asarray(linked.life_table.matrix()), [3, 4, 5, 6, 7, 8, 30]

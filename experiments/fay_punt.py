@@ -111,8 +111,8 @@ def figures(out: Output, results: dict[tuple[str, int], Any], summary: pd.DataFr
     _, paths = plt.subplots(len(regions), 3, figsize=(12, 2.3 * len(regions)), layout="constrained", squeeze=False)
     for i, region in enumerate(regions):
         own = summary[summary.region == region].set_index("scenario")
-        by_aicc = own.aicc[own.fit == "converged"].fillna(np.inf).idxmin()
-        by_dic = own.dic.where(own.sampled, np.inf).idxmin()
+        by_aicc = own.aicc.idxmin()
+        by_dic = own.dic.idxmin()
         jl.plot.fit(results[region, by_aicc][0], ["pups", "nonpups"], ax=fits[i])
         jl.plot.fit(results[region, by_dic][1], ["total", "pups", "nonpups"], ax=paths[i])
         for row, scenario in ((fits[i], by_aicc), (paths[i], by_dic)):
@@ -160,8 +160,10 @@ def main() -> None:
         for (region, scenario), (fit, posterior) in sorted(results.items())
     ]
     summary, scores = pd.DataFrame(rows), ["aicc", "their_aicc", "dic", "their_dic", "dic_plug_in"]
+    summary.loc[summary.fit != "converged", "aicc"] = np.nan
+    summary.loc[~summary.sampled, ["dic", "dic_plug_in"]] = np.nan
     summary[scores] -= summary.groupby("region")[scores].transform("min")
-    out.table("table_3", "Each criterion less the region's lowest, ours beside theirs", summary, 2)
+    out.table("table_3", "Each criterion less the region's lowest, ours (where converged) beside theirs", summary, 2)
     chosen = summary.set_index("scenario").groupby("region")[scores[:4]].idxmin().reset_index()
     out.table("chosen", "The scenario chosen", chosen)
     print(f"\n{summary.sampled.sum()} of {len(summary)} posteriors converged", end="; ")

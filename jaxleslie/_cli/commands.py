@@ -109,7 +109,7 @@ def check(arguments: Namespace) -> None:
                 raise InputError("the model file has no [grid] of candidates.")
             ranked = run_grid(result.model, result.counts, client=client, **normal)
             return [
-                diagnostics.model_recovery(ranked, **simulated | {"replicates": max(arguments.replicates // 20, 2)})
+                diagnostics.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})
             ]
 
         checks: dict[str, Callable[[], list[Any]]] = {
