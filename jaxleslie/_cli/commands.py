@@ -108,9 +108,7 @@ def check(arguments: Namespace) -> None:
             if result.model.candidates.breakpoints is None and not result.model.candidates.searched_tables:
                 raise InputError("the model file has no [grid] of candidates.")
             ranked = run_grid(result.model, result.counts, client=client, **normal)
-            return [
-                diagnostics.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})
-            ]
+            return [diagnostics.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})]
 
         checks: dict[str, Callable[[], list[Any]]] = {
             "jitter": lambda: [diagnostics.jitter(result, seed=arguments.seed)],

@@ -79,7 +79,8 @@ class Vetting:
             lowest = np.full(len(self.best), np.inf)
             np.fmin.at(lowest, contest[waiting], score[waiting])
             lanes = np.flatnonzero(waiting & ~(score > lowest[contest] + CONTENDING))
-            used = leverages(self.task, solution.x[lanes], *(own[cells[lanes]] for own in self.cells), self.effort)
+            lower, upper, inputs = (own[cells[lanes]] for own in self.cells)
+            used = leverages(self.task, solution.x[lanes], lower, upper, inputs, self.effort)
             bent = np.any([used[name] > most for name, most in self.allowed.items()], axis=0)
             solution.status[lanes[bent]], waiting[lanes] = DEGENERATE, False
             np.fmin.at(self.best, contest[lanes[~bent]], score[lanes[~bent]])
