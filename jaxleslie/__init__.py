@@ -36,20 +36,26 @@ if TYPE_CHECKING:
     from jaxleslie._errors import InputError as InputError
     from jaxleslie._inference.bayes.posterior import Posterior as Posterior
     from jaxleslie._inference.bayes.posterior import sample as sample
+    from jaxleslie._inference.curve_fits import CurveFit as CurveFit
     from jaxleslie._inference.curve_fits import fit_curve as fit_curve
     from jaxleslie._inference.curve_fits import fit_pregnancy as fit_pregnancy
-    from jaxleslie._inference.diagnostics import breakpoint_test as breakpoint_test
+    from jaxleslie._inference.diagnostics import Diagnostic as Diagnostic
     from jaxleslie._inference.diagnostics import jitter as jitter
-    from jaxleslie._inference.diagnostics import model_recovery as model_recovery
     from jaxleslie._inference.diagnostics import retrospective as retrospective
     from jaxleslie._inference.fit import Fit as Fit
     from jaxleslie._inference.fit import fit as fit
+    from jaxleslie._inference.forecast import Forecast as Forecast
     from jaxleslie._inference.forecast import forecast as forecast
     from jaxleslie._inference.grid import grid as grid
     from jaxleslie._inference.implicit import optimum as optimum
+    from jaxleslie._inference.intervals import Intervals as Intervals
     from jaxleslie._inference.placements import Placements as Placements
+    from jaxleslie._inference.profile import Profile as Profile
+    from jaxleslie._inference.profile import Surface as Surface
     from jaxleslie._inference.ranking import Grid as Grid
     from jaxleslie._inference.ranking import compare as compare
+    from jaxleslie._inference.selection import breakpoint_test as breakpoint_test
+    from jaxleslie._inference.selection import model_recovery as model_recovery
     from jaxleslie._inference.training import constrain as constrain
     from jaxleslie._io.matrices import read_matrix as read_matrix
     from jaxleslie._io.model_file import load as load
@@ -103,10 +109,13 @@ _MODULES = {
     "_model.model": "Model",
     "_model.terms": "Penalty Term",
     "_inference.bayes.posterior": "Posterior sample",
-    "_inference.curve_fits": "fit_curve fit_pregnancy",
-    "_inference.diagnostics": "breakpoint_test jitter model_recovery retrospective",
+    "_inference.curve_fits": "CurveFit fit_curve fit_pregnancy",
+    "_inference.diagnostics": "Diagnostic jitter retrospective",
+    "_inference.selection": "breakpoint_test model_recovery",
+    "_inference.intervals": "Intervals",
+    "_inference.profile": "Profile Surface",
     "_inference.fit": "Fit fit",
-    "_inference.forecast": "forecast",
+    "_inference.forecast": "Forecast forecast",
     "_inference.grid": "grid",
     "_inference.implicit": "optimum",
     "_inference.placements": "Placements",

@@ -27,6 +27,14 @@ def choose(word: object, options: Iterable[object], what: str) -> None:
         raise InputError(f"Unknown {what} {word!r}. {suggest(word, options)}")
 
 
+def check_version(found: object, newest: int, owner: str) -> None:
+    """Raise unless a stored format's version is one that this release reads."""
+    if found != newest:
+        raise InputError(
+            f"{owner} has format version {found!r}, but this release reads version {newest}. Upgrade jaxleslie."
+        )
+
+
 def at_least(value: object, minimum: int, what: str) -> None:
     """Raise unless `value` is a whole number no smaller than `minimum`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:

@@ -13,12 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.bayes.posterior import Posterior
-from jaxleslie._inference.derived import years_of
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.forecast import Forecast
-from jaxleslie._inference.optimum import normal_quantile
+from jaxleslie._inference.levels import normal_quantile
 from jaxleslie._inference.profile import Profile, Surface
 from jaxleslie._inference.ranking import Grid
+from jaxleslie._model.likelihood import years_of
 
 __all__ = [
     "age_structure",
@@ -89,7 +89,7 @@ def fit(result: Fit | Posterior, series: Any = None, *, level: float = 0.95, ax:
 
     `series` may also be "total", the whole population.
     """
-    table = result.predictions(level)
+    table = result.predictions(level=level)
     observed = [part.name for part in result.model.observations if part.name in set(table.quantity)]
     names = _chosen(series or observed or None, list(table.quantity), "series")
     panels = _panels(ax, len(names))
@@ -111,7 +111,7 @@ def fit(result: Fit | Posterior, series: Any = None, *, level: float = 0.95, ax:
 
 def rates(result: Fit | Posterior | Grid, quantities: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """Each effect, and the long-run growth rate, over time. For a grid they are model-averaged."""
-    table = result.averaged_rates(level) if isinstance(result, Grid) else result.rates(level)
+    table = (result.averaged_rates if isinstance(result, Grid) else result.rates)(level=level)
     names = _chosen(quantities, list(table.quantity), "quantity")
     panels = _panels(ax, len(names))
     for own, name in zip(panels, names, strict=True):
@@ -200,9 +200,8 @@ def surface(result: Surface, *, ax: Any = None) -> Axes:
 
 def ranking(result: Grid, *, models: int = 36, ax: Any = None) -> Axes:
     """The AICc of the best `models`, less that of the very best: one row for each set of breakpoints."""
-    shown = np.flatnonzero(~np.isnan(result.delta()))[:models]
-    table, several = result._ranked(slice(len(shown))), len({model.name for model in result.models}) > 1
-    kinds = [f"{name * several} {own}".strip() for name, own in zip(table["model"], table["life_table"], strict=True)]
+    shown = result._leaders(models)
+    table, kinds = result._ranked(slice(len(shown))), [result._variant(row) for row in shown]
     rows = [own or "none" for own in table["breakpoints"]]
     if len(set(rows)) == 1:
         rows, kinds = kinds, [""] * len(kinds)

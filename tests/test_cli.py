@@ -129,6 +129,14 @@ def test_from_two_tables_to_a_report_in_which_names_stay_text(run, capsys, tmp_p
     assert (out / "previous" / "1" / "report.html").read_text() == page
 
 
+def test_files_are_written_even_if_nothing_reads_the_output(tmp_path):
+    (tmp_path / "m.csv").write_text("0,2\n0.5,0.5\n")
+    command = [sys.executable, "-m", "jaxleslie", "analyze", tmp_path / "m.csv", "--out", tmp_path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        process.stdout.close()
+    assert (process.returncode, (tmp_path / "report.html").exists()) == (0, True)
+
+
 def test_plots_take_and_return_axes(small):
     _, axes = plt.subplots(1, 3)
     assert jl.plot.fit(small, "young", ax=axes[0]) is axes[0]

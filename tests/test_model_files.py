@@ -37,7 +37,7 @@ def test_every_example_loads_from_its_copy(name, tmp_path):
         ('name = "HFYS"', 'name = "HFYK"', "Did you mean 'HFYS'"),
         ("scale = 1.9", 'scale = "1.9"', "scale: Expected a number"),
         ("scale = 1.9", "scale = [1, 2]", "pups_scale must be one number"),
-        ("version = 1", "version = 2", "version is 2"),
+        ("version = 1", "version = 2", "format version 2"),
         ("version = 1", "version = ", "not valid TOML.*line 3"),
         ("steller_counts_cgoa.csv", "lost.csv", "Cannot read .*lost.csv"),
         ("birth = 1.0", "births = 1.0", "Did you mean 'birth'"),

@@ -84,6 +84,8 @@ def test_an_interrupted_grid_keeps_its_chunks_and_resumes_to_the_same_result(tmp
 
 def test_the_checkpoint_of_another_grid_is_refused_and_left_alone(tmp_path):
     jl.grid(toy.model(), toy.counts(), **SEARCH, checkpoint=jl.Checkpoint(tmp_path))
+    with pytest.raises(jl.InputError, match=r"Checkpoint\(folder\)"):
+        jl.grid(toy.model(), toy.counts(), **SEARCH, checkpoint=tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(jl.InputError, match="the counts differ"):
         jl.grid(toy.model(), toy.counts(seed=1), **SEARCH, checkpoint=jl.Checkpoint(tmp_path))

@@ -11,7 +11,7 @@ from jaxleslie._cli.output import check_destination, finish, records
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.grid import grid as run_grid
-from jaxleslie._inference.optimum import normal_quantile
+from jaxleslie._inference.levels import check_level
 from jaxleslie._io.model_file import load
 from jaxleslie._text import text_table
 
@@ -30,7 +30,7 @@ def _fit_summary(result: Fit, columns: Any = None, warnings: Any = None) -> dict
 
 def fit(arguments: Namespace) -> None:
     check_destination(arguments)
-    normal_quantile(arguments.level)
+    check_level(arguments.level)
     method, result = arguments.intervals or "wald", inputs.fitted(arguments)
     with inputs.cluster(arguments) as client:
         options = {"replicates": arguments.replicates, "seed": arguments.seed, "client": client, "progress": True}
@@ -96,7 +96,7 @@ def grid(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    from jaxleslie._inference import diagnostics
+    from jaxleslie._inference import diagnostics, selection
 
     check_destination(arguments)
     normal = {"seed": arguments.seed, "progress": True}
@@ -108,7 +108,7 @@ def check(arguments: Namespace) -> None:
             if result.model.candidates.breakpoints is None and not result.model.candidates.searched_tables:
                 raise InputError("the model file has no [grid] of candidates.")
             ranked = run_grid(result.model, result.counts, client=client, **normal)
-            return [diagnostics.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})]
+            return [selection.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})]
 
         checks: dict[str, Callable[[], list[Any]]] = {
             "jitter": lambda: [diagnostics.jitter(result, seed=arguments.seed)],
@@ -117,7 +117,7 @@ def check(arguments: Namespace) -> None:
             "bootstrap": lambda: [result.confint(method="bootstrap", **simulated)],
             "calibrated": lambda: [result.confint(method="calibrated", **simulated)],
             "breakpoints": lambda: [
-                diagnostics.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
+                selection.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
             ],
             "recovery": recovery,
         }
@@ -168,9 +168,7 @@ def forecast(arguments: Namespace) -> None:
     check_destination(arguments)
     extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior))
     options = {name: getattr(arguments, name) for name in ("ages", "threshold", "demographic", "draws", "seed")}
-    result = run(
-        fitted, arguments.years, scenarios={"status quo": {}} | fitted.model.candidates.scenarios | extra, **options
-    )
+    result = run(fitted, arguments.years, scenarios=fitted.model.candidates.futures() | extra, **options)
 
     def summary() -> dict[str, Any]:
         return {

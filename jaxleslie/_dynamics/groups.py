@@ -69,6 +69,12 @@ class Axes:
             raise InputError(f"{owner} names age {max(first, last or 0)}, but the life table ends at {self.ages - 1}.")
         return slice(first, self.ages if last is None else last + 1)
 
+    def one_region(self, region: str | None) -> int:
+        """A region's place on its axis. It needs no name if it is the only one."""
+        if len(self.regions) > 1 or region is not None:
+            choose(region, filter(None, self.regions), "region")
+        return self.regions.index(region) if region else 0
+
     def region_mask(self, region: Any, owner: str) -> Float[np.ndarray, " region"]:
         wanted = self.regions if region is None else (region,) if isinstance(region, str) else region
         for name in wanted if region is not None else ():

@@ -83,9 +83,9 @@ class Block:
     source: Indices
     rows: Rows
     total: int
-    starts: int | None
-    iterations: int
     seed: tuple[int, ...]
+    starts: int | None = None
+    iterations: int = 500
     values: dict[str, np.ndarray] | None = None
     dataset: Any = 0
 

@@ -17,8 +17,9 @@ from jaxleslie._demography.curves import Ages, Curve
 from jaxleslie._dynamics.groups import age_range
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.curvature import Vector, curvature_at
-from jaxleslie._inference.derived import interval
+from jaxleslie._inference.levels import wald
 from jaxleslie._inference.objective import Objective, examine
+from jaxleslie._inference.optimum import Estimates
 from jaxleslie._model.likelihood import Loss
 from jaxleslie._parameters.layout import Layout, Wiring
 from jaxleslie._parameters.parameter import Parameter, Value, name_parameters, strip
@@ -27,11 +28,11 @@ from jaxleslie._solve.batch import Effort
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.search import Cells, search
 from jaxleslie._solve.step import CONVERGED, STALLED
-from jaxleslie._text import Columns, Displayed, cell
+from jaxleslie._text import Columns, cell
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CurveFit(Displayed):
+class CurveFit(Estimates):
     """A fitted curve. `curve` holds the estimates as known numbers, ready for a life table."""
 
     curve: Any
@@ -44,19 +45,11 @@ class CurveFit(Displayed):
     converged: bool
     warnings: tuple[str, ...]
 
-    @property
-    def parameters(self) -> dict[str, float]:
-        return dict(zip(self.names, self.estimate.tolist(), strict=True))
-
-    @property
-    def se(self) -> Vector:
-        return np.sqrt(np.diag(self.covariance))
-
     def _heading(self) -> list[str]:
         return [f"{type(self.curve).__name__}: R^2 {cell(self.r2)}   nll {cell(self.nll)}   n {len(self.fitted)}"]
 
     def _columns(self) -> Columns:
-        return {"name": self.names} | interval(self.estimate, self.se, 0.95)
+        return {"name": self.names} | wald(self.estimate, self.se, 0.95)
 
 
 class PregnancyCurve(Curve):

@@ -13,9 +13,11 @@ from jaxtyping import Array, Float
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.rates import yearly_values
 from jaxleslie._errors import InputError, choose
+from jaxleslie._inference.levels import wald
 from jaxleslie._inference.objective import Objective
-from jaxleslie._inference.optimum import Optimum, normal_quantile
+from jaxleslie._inference.optimum import Optimum
 from jaxleslie._model import likelihood
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._observation.kinds import Composition, Rate
 from jaxleslie._parameters.layout import Layout
@@ -102,20 +104,6 @@ def summarise(optimum: Optimum, summary: Summary, *options: Any) -> dict[str, tu
     )
 
 
-def interval(estimate: Any, se: Any, level: float, logged: bool = False) -> dict[str, Any]:
-    """Wald columns. `logged` builds the interval on the log scale, for quantities that cannot be negative."""
-    half = normal_quantile(level) * np.asarray(se)
-    limits = estimate - half, estimate + half
-    if logged:
-        with np.errstate(all="ignore"):
-            stretch = np.exp(np.minimum(np.where(half == 0, 0, half / estimate), 30))
-        limits = (
-            np.where(estimate >= 0, estimate / stretch, limits[0]),
-            np.where(estimate >= 0, estimate * stretch, limits[1]),
-        )
-    return {"estimate": estimate, "se": se, "lower": limits[0], "upper": limits[1]}
-
-
 def flatten(found: Mapping[str, tuple[Any, Any]]) -> tuple[list[str], np.ndarray, np.ndarray]:
     """One row for each element of each quantity."""
     names = [
@@ -130,13 +118,9 @@ def flatten(found: Mapping[str, tuple[Any, Any]]) -> tuple[list[str], np.ndarray
 def by_year(found: Mapping[str, tuple[Any, Any]], years: Sequence[int], level: float, logged: bool) -> Columns:
     """Long-form columns for quantities that have one value a year."""
     _, values, se = flatten(found)
-    return {"quantity": np.repeat(list(found), len(years)), "year": np.tile(years, len(found))} | interval(
+    return {"quantity": np.repeat(list(found), len(years)), "year": np.tile(years, len(found))} | wald(
         values, se, level, logged
     )
-
-
-def years_of(model: Any, counts: Any) -> range:
-    return likelihood.modelled_years(model, likelihood.survey_years(counts))
 
 
 def yearly_rates(model: Any, counts: Any, by_age: bool) -> dict[str, Array]:

@@ -19,7 +19,7 @@ from jaxleslie._parameters.parameter import map_parameters
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Solution, minimise
 from jaxleslie._solve.search import DISTINCT, Cells, Found, default_starts, ranking, search
-from jaxleslie._solve.step import CONVERGED, DEGENERATE, NOT_FINITE, STALLED, STATUS
+from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
 
 R = TypeVar("R", bound=Optimum)
 ALL_AT_ONCE = 2000
@@ -108,8 +108,7 @@ def start_notes(found: Found) -> list[str]:
 def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], Any]:
     """The estimated sd of each series, and the yearly shortfall of each removal."""
     model, counts = objective.parts(x, inputs, z)
-    surveys = likelihood.survey_years(counts)
-    predicted = likelihood.predict(model, surveys)
+    predicted = likelihood.fitted(model, counts)
     spreads = {
         part.name: part.error.spread(predicted[part.name], counts[part.name])
         for part in model.observations
@@ -117,9 +116,7 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
     }
     if not any(effect.rate == "removals" for effect in model.effects):
         return spreads, np.zeros((0, 0))
-    return spreads, likelihood.run(model, likelihood.modelled_years(model, surveys), lambda census: census.shortfall)[
-        :-1
-    ]
+    return spreads, likelihood.run(model, likelihood.years_of(model, counts), lambda census: census.shortfall)[:-1]
 
 
 def _polish(task: Task, x: Vector, refine: bool) -> Any:
@@ -170,10 +167,10 @@ def conclude(
         if again.value[0] < value - 1e-9:
             return conclude(cls, task, again, notes, escapes - 1)
 
-    status = STATUS[code]
-    if stopped:
-        status = "converged" if curvature.minimum else "saddle point"
-        status = status if settled else "iteration limit" if trained else "stalled"
+    if stopped and settled:
+        code = CONVERGED if curvature.minimum else SADDLE
+    elif stopped:
+        code = ITERATION_LIMIT if trained else STALLED
     spreads, shortfall = to_numpy(_describe(task.objective, x, task.inputs, z))
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
@@ -199,16 +196,16 @@ def conclude(
         nll=float(value),
         k=task.k,
         n=task.n,
-        status=status,
+        status=STATUS[code],
         iterations=int(solution.iterations[0]),
         series_sd={p.name: float(spreads[p.name]) for p in task.model.observations if p.name in spreads},
         notes=tuple(notes),
     )
 
 
-def refit(cls: type[R], task: Task, x: Vector, notes: list[str]) -> R:
+def refit(cls: type[R], task: Task, x: Vector) -> R:
     """The result reached from a point near an optimum."""
     solution = minimise(task.objective, x[None], *task.held(x), task.inputs, task.effort(), warm=True)
     lower, upper = task.held(x[None])
     Vetting(task, lower, upper, task.inputs[None], task.effort())(np.zeros(1, int), solution)
-    return conclude(cls, task, solution, notes)
+    return conclude(cls, task, solution, [])

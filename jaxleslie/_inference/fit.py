@@ -16,6 +16,7 @@ from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.profile import Profile, Surface
 from jaxleslie._inference.task import prepare
 from jaxleslie._inference.training import train
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64, to_numpy
@@ -67,20 +68,20 @@ class Fit(Optimum):
     @float64
     def project(self, years: Sequence[int] | None = None) -> Census:
         """The fitted population, in NumPy float64; by default over the modelled years."""
-        return to_numpy(self.model.project(derived.years_of(self.model, self.counts) if years is None else years))
+        return to_numpy(self.model.project(years_of(self.model, self.counts) if years is None else years))
 
-    def predictions(self, level: float = 0.95) -> "pd.DataFrame":
+    def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Each series' prediction and the total population in every year, with Wald intervals on the log scale."""
         found = derived.summarise(self, derived.yearly_predictions)
-        return frame(derived.by_year(found, derived.years_of(self.model, self.counts), level, logged=True))
+        return frame(derived.by_year(found, years_of(self.model, self.counts), level, logged=True))
 
-    def rates(self, level: float = 0.95, *, by_age: bool = False) -> "pd.DataFrame":
+    def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
         """Each effect's value and the long-run growth rate for the transition out of every year, with Wald intervals.
 
         With `by_age`, female survival and fecundity at each age instead. Density dependence is left out.
         """
         found = derived.summarise(self, derived.yearly_rates, by_age)
-        return frame(derived.by_year(found, derived.years_of(self.model, self.counts)[:-1], level, logged=False))
+        return frame(derived.by_year(found, years_of(self.model, self.counts)[:-1], level, logged=False))
 
     def residuals(self) -> "pd.DataFrame":
         """Every observation with its prediction, and their difference in standard deviations."""

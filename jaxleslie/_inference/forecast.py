@@ -17,10 +17,12 @@ from jaxleslie._dynamics.yearly import Yearly
 from jaxleslie._errors import InputError, at_least, choose
 from jaxleslie._inference import derived, replicates
 from jaxleslie._inference.bayes.posterior import Posterior
-from jaxleslie._inference.optimum import Optimum, normal_quantile
+from jaxleslie._inference.levels import band, check_level
+from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import Task
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import check_parts
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._parameters.parameter import Spec, has_free, unwrap
 from jaxleslie._parameters.tree import as_floats, evolve, float64
 from jaxleslie._solve.devices import Kernel
@@ -46,13 +48,9 @@ class Forecast(Displayed):
     level: float
     warnings: tuple[str, ...]
 
-    def _band(self, paths: np.ndarray) -> dict[str, np.ndarray]:
-        shares = 0.5, (1 - self.level) / 2, (1 + self.level) / 2
-        return dict(zip(("median", "lower", "upper"), np.quantile(paths, shares, axis=0), strict=True))
-
     def history(self) -> "pd.DataFrame":
         """The same summary for the fitted years."""
-        return frame({"year": self.past_years} | self._band(self.past))
+        return frame({"year": self.past_years} | band(self.past, self.level))
 
     def _heading(self) -> list[str]:
         return [
@@ -63,9 +61,10 @@ class Forecast(Displayed):
     def _columns(self) -> Columns:
         rows = []
         for name, paths in self.paths.items():
-            band = self._band(paths) | {"risk": (np.minimum.accumulate(paths, axis=1) < self.threshold).mean(axis=0)}
+            risk = (np.minimum.accumulate(paths, axis=1) < self.threshold).mean(axis=0)
+            columns = band(paths, self.level) | {"risk": risk}
             rows += [
-                {"scenario": name, "year": year} | {k: own[i] for k, own in band.items()}
+                {"scenario": name, "year": year} | {k: own[i] for k, own in columns.items()}
                 for i, year in enumerate(self.years)
             ]
         return columns_of(rows)
@@ -89,11 +88,7 @@ def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tupl
         usable = found.status == CONVERGED
         if usable.mean() < 0.5:
             raise InputError("Most refits to simulated data are degenerate or do not converge. Simplify the model.")
-        if usable.mean() < 0.95:
-            warnings.append(
-                f"Bootstrap: {1 - usable.mean():.0%} of refits were degenerate or did not converge, and were left out."
-            )
-        return found.x[usable], np.zeros((usable.sum(), 0)), warnings
+        return found.x[usable], np.zeros((usable.sum(), 0)), warnings + replicates.losses(~usable)
 
     # Refits would each have deviations of their own, unrelated to the real ones that set today's population.
     x = np.tile(task.start, (draws, 1))
@@ -167,12 +162,12 @@ def forecast(
     at_least(years, 1, "years")
     at_least(draws, 1, "draws")
     at_least(seed, 0, "seed")
-    normal_quantile(level)
+    check_level(level)
     if years > _limits.YEARS or (threshold is not None and not threshold >= 0):
         raise InputError(f"A forecast runs for at most {_limits.YEARS:,} years, and its threshold must be 0 or more.")
     task = result._task
-    scenarios = scenarios or {"status quo": {}} | task.model.candidates.scenarios
-    past = derived.years_of(task.model, task.counts)
+    scenarios = scenarios or task.model.candidates.futures()
+    past = years_of(task.model, task.counts)
     future = range(past[-1], past[-1] + years + 1)
     changes = {str(name): _changes(task, name, own, future[0]) for name, own in scenarios.items()}
     mask = task.model.axes.mask(ages, stage, region, "the forecast")

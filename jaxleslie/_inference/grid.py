@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from jaxleslie._progress import Progress, portion, reporting
 from jaxleslie._solve.cluster import run_jobs
 
 
+@runtime_checkable
 class Store(Protocol):
     """Where finished chunks are kept. `Checkpoint` is the one on disk."""
 
@@ -96,6 +97,8 @@ def grid(
     """
     check_effort(starts, iterations, seed)
     at_least(chunk, 1, "chunk")
+    if checkpoint is not None and not isinstance(checkpoint, Store):
+        raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
     models = _variants(model, life_table)
     paired = [pair(own, counts) for own in models]
     check_same_data({own.name: data for own, data in paired})

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, choose
-from jaxleslie._inference.derived import interval
+from jaxleslie._inference.levels import wald
 from jaxleslie._inference.objective import Objective, objective_for
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import bind, bounds, effect_limits
@@ -130,5 +130,5 @@ def propagate(fit: Optimum, sd: Mapping[str, Any], correlation: Any, level: floa
     if correlation.shape != (size, size) or np.linalg.eigvalsh(correlation).min() < -1e-8:
         raise InputError(f"correlation must be a {size} by {size} correlation matrix.")
     from_table = np.sqrt(np.einsum("pi,ij,pj->p", shifts, correlation, shifts))
-    total = interval(fit.estimate, np.hypot(fit.se, from_table), level)
+    total = wald(fit.estimate, np.hypot(fit.se, from_table), level)
     return {"name": fit.names, "estimate": fit.estimate, "se_counts": fit.se, "se_table": from_table} | total

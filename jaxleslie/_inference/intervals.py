@@ -1,20 +1,23 @@
 """Confidence intervals by four methods."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxleslie._errors import InputError, choose
 from jaxleslie._inference import replicates as simulated
-from jaxleslie._inference.derived import Quantities, interval
+from jaxleslie._inference.derived import Quantities
 from jaxleslie._inference.estimate import refit
+from jaxleslie._inference.levels import normal_quantile, tails, wald, within
 from jaxleslie._inference.limits import BetterOptimum, Limits, find_limits
-from jaxleslie._inference.optimum import Optimum, normal_quantile
+from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.pins import Pins, pins_for
 from jaxleslie._progress import Progress, reporting
 from jaxleslie._text import Columns, Displayed
 
+T = TypeVar("T")
 METHODS = ("wald", "profile", "bootstrap", "calibrated")
 
 
@@ -44,9 +47,9 @@ class Intervals(Displayed):
         return self.columns
 
 
-def improved(optimum: Optimum, better: BetterOptimum) -> Optimum:
-    """The fit restarted from a point that beats it."""
-    found = refit(type(optimum), optimum._task, better.x, [])
+def _improved(optimum: Optimum, x: np.ndarray) -> Optimum:
+    """The fit restarted from a point that may beat it."""
+    found = refit(type(optimum), optimum._task, x)
     note = (
         f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). "
         "All figures are for the new one."
@@ -54,18 +57,17 @@ def improved(optimum: Optimum, better: BetterOptimum) -> Optimum:
     return replace(found, notes=(*found.notes, note))
 
 
-def profile_limits(optimum: Optimum, of: Quantities, roots: Any) -> tuple[Optimum, Pins, Limits]:
-    """Profile limits at `roots(optimum, pins)`, starting afresh whenever a better optimum turns up."""
+def profiled(optimum: Optimum, of: Quantities, work: Callable[[Optimum, Pins], T]) -> tuple[Optimum, Pins, T]:
+    """Do some profiling, starting afresh from any better optimum that it turns up. The fit returned is the last."""
     if not optimum.converged and not optimum.degenerate:
-        found = improved(optimum, BetterOptimum(optimum._task.start))
+        found = _improved(optimum, optimum._task.start)
         optimum = found if found.nll < optimum.nll or found.converged else optimum
     pins = pins_for(optimum, of)
     while True:
         try:
-            wanted = roots(optimum, pins) if optimum.converged else pins.estimate * np.nan
-            return optimum, pins, find_limits(pins, optimum.nll, wanted)
+            return optimum, pins, work(optimum, pins)
         except BetterOptimum as better:
-            found = improved(optimum, better)
+            found = _improved(optimum, better.x)
             if found.converged and found.nll < optimum.nll - 1e-6:
                 optimum, pins = found, pins_for(found, of)
             else:
@@ -97,43 +99,41 @@ def confidence_intervals(
     progress: Progress,
 ) -> Intervals:
     choose(method, METHODS, "interval method")
-    root, warnings = normal_quantile(level), []
+    root, warnings = normal_quantile(level), list[str]()
 
     def resample(optimum: Optimum, pins: Pins) -> np.ndarray:
         if replicates < 2 / (1 - level) - 1:
             raise InputError(f"{replicates} replicates are too few for a level of {level:g}.")
         with reporting(progress, f"{replicates} bootstrap replicates") as report:
             draws = simulated.bootstrap(optimum, pins, method == "calibrated", replicates, seed, client, report)
-        if (lost := np.isnan(draws[:, ~pins.searched]).mean()) > 0.05:
-            warnings.append(f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out.")
+        warnings[:] = simulated.losses(np.isnan(draws[:, ~pins.searched]))
         return draws
 
-    def calibrated_roots(optimum: Optimum, pins: Pins) -> np.ndarray:
-        return np.sqrt(_quantiles(resample(optimum, pins), [level])[0])
+    def limits_of(fit: Optimum, pins: Pins) -> Limits:
+        calibrate = method == "calibrated" and fit.converged
+        return find_limits(fit, pins, np.sqrt(_quantiles(resample(fit, pins), [level])[0]) if calibrate else root)
 
     fit = optimum
     if method in ("profile", "calibrated"):
-        roots = calibrated_roots if method == "calibrated" else lambda _, pins: np.full(len(pins.names), root)
-        fit, pins, limits = profile_limits(optimum, of, roots)
+        fit, pins, limits = profiled(optimum, of, limits_of)
         columns = limit_columns(pins, limits)
         warnings += limit_warnings(optimum, fit, pins, limits)
     else:
         pins = pins_for(optimum, of)
-        columns = {"name": tuple(pins.names)} | interval(pins.estimate, pins.se, level)
+        columns = {"name": tuple(pins.names)} | wald(pins.estimate, pins.se, level)
         if method == "bootstrap" and optimum.converged:
             draws = resample(optimum, pins)
             valid = np.where(pins.searched | np.isin(pins.names, optimum.unidentifiable), np.nan, 1)
-            columns["lower"], columns["upper"] = valid * _quantiles(draws, [(1 - level) / 2, (1 + level) / 2])
+            columns["lower"], columns["upper"] = valid * _quantiles(draws, tails(level))
             columns["se"] = valid * np.ma.masked_invalid(draws).std(axis=0, ddof=1).filled(np.nan)
-        for side in ("lower", "upper"):
-            columns[side] = np.clip(columns[side], pins.lower, pins.upper)
+        columns = within(columns, pins.lower, pins.upper)
 
     answered = {"calibrated": ("Small sample", "On a bound"), "profile": ("On a bound",)}.get(method, ())
     standing = [text for text in fit.warnings if not text.startswith((*answered, "Refitted"))]
     return Intervals(fit, method, level, columns, (*warnings, *standing))
 
 
-def _quantiles(draws: np.ndarray, shares: list[float]) -> np.ndarray:
+def _quantiles(draws: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     """Order statistics of each column, failed fits left out. NaN if half or more failed."""
     found = np.full((len(shares), draws.shape[1]), np.nan)
     for j, column in enumerate(draws.T):

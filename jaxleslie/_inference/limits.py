@@ -1,13 +1,14 @@
 """Where profile likelihoods cross a threshold, for many quantities at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.pins import Pinned, Pins, Values
 from jaxleslie._solve.batch import Indices, Lanes
-from jaxleslie._solve.search import DISTINCT, jitter
+from jaxleslie._solve.search import DISTINCT, scatter
 
 ACCURACY = 1e-4
 """How closely the root of the deviance must meet its threshold."""
@@ -31,12 +32,18 @@ class Limits(NamedTuple):
     x: Float[np.ndarray, "2 quantity parameter"]
 
 
+def credible(pins: Pins, x: Lanes, values: Values, nll: float) -> Bool[np.ndarray, " lane"]:
+    """Raise if a refit beats the fit, unless that is known to lead only to a degenerate one.
+
+    Those refits are not credible, nor are the failed ones, whose value is NaN.
+    """
+    if np.any(values < nll - 1e-5) and not pins.beside_degenerate:
+        raise BetterOptimum(x[np.nanargmin(values)])
+    return values >= nll - 1e-5
+
+
 def watch(pins: Pins, points: Pinned, nll: float) -> Pinned:
-    """Raise if a point beats the fit. If such points are known to lead only to a degenerate fit, they are unusable."""
-    below = points.usable & (points.nll < nll - 1e-5)
-    if below.any() and not pins.beside_degenerate:
-        raise BetterOptimum(points.x[np.where(below, points.nll, np.inf).argmin()])
-    return points._replace(usable=points.usable & ~below)
+    return points._replace(usable=credible(pins, points.x, np.where(points.usable, points.nll, np.nan), nll))
 
 
 def best_of(pins: Pins, which: Indices, target: Values, slope: Values, x: Lanes, rng: np.random.Generator) -> Pinned:
@@ -44,7 +51,7 @@ def best_of(pins: Pins, which: Indices, target: Values, slope: Values, x: Lanes,
     task, count = pins.task, len(x)
     again = np.tile(np.arange(count), RESTARTS)
     starts = np.vstack([x, np.tile(task.start, (count * (RESTARTS - 1), 1))])
-    starts = jitter(starts, *task.held(starts), np.repeat(np.linspace(0.7, 2, RESTARTS), count)[:, None], rng)
+    starts = scatter(starts, *task.held(starts), np.repeat(np.linspace(0.7, 2, RESTARTS), count)[:, None], rng)
     found = pins.solve(which[again], target[again], slope[again], starts, task.inputs, warm=False)
     lowest = np.where(found.usable, found.nll - slope[again] * (found.position - target[again]), np.inf)
     return found.take(lowest.reshape(RESTARTS, count).argmin(axis=0) * count + np.arange(count))
@@ -139,9 +146,10 @@ class _Walk:
         return lanes[lower]
 
 
-def find_limits(pins: Pins, nll: float, roots: Values) -> Limits:
+def find_limits(optimum: Optimum, pins: Pins, roots: Any) -> Limits:
     """Where the root of each profile's deviance reaches `roots`. Raises `BetterOptimum` if it finds one."""
-    walk, rng = _Walk(pins, nll, roots), np.random.default_rng(0)
+    roots = np.full(len(pins.names), roots if optimum.converged else np.nan)
+    walk, rng = _Walk(pins, optimum.nll, roots), np.random.default_rng(0)
     unconfirmed = np.arange(len(walk.side))
     walk.advance()
     for _ in range(3):

@@ -3,16 +3,15 @@
 import platform
 from dataclasses import dataclass, field
 from functools import cached_property
-from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxleslie._errors import InputError
 from jaxleslie._inference.criteria import criterion
 from jaxleslie._inference.curvature import Curvature, Vector, curvature_at
+from jaxleslie._inference.levels import wald, within
 from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
@@ -32,15 +31,27 @@ def versions() -> dict[str, str]:
     }
 
 
-def normal_quantile(level: float) -> float:
-    """The half-width, in standard errors, of a central normal interval."""
-    if not 0 < level < 1:
-        raise InputError(f"level must lie between 0 and 1, like 0.95, not {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
+class Estimates(Displayed):
+    """A result that has `names`, an `estimate` for each, and their `covariance`."""
+
+    if TYPE_CHECKING:
+        names: tuple[str, ...]
+        estimate: Vector
+
+        @property
+        def covariance(self) -> Float[np.ndarray, "parameter parameter"]: ...
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(zip(self.names, self.estimate.tolist(), strict=True))
+
+    @property
+    def se(self) -> Vector:
+        return np.sqrt(np.diag(self.covariance))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum(Displayed):
+class Optimum(Estimates):
     """The vectors run over the estimated parameters, in the order of `names`."""
 
     model: Model
@@ -71,10 +82,6 @@ class Optimum(Displayed):
     def _curvature(self) -> Curvature:
         lower, upper = np.where(self.searched, self.estimate, self.bounds)
         return curvature_at(self.estimate, self.gradient, self.hessian, lower, upper)
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        return dict(zip(self.names, self.estimate.tolist(), strict=True))
 
     @property
     def converged(self) -> bool:
@@ -117,10 +124,6 @@ class Optimum(Displayed):
         """The inverse of the exact Hessian, with bounded parameters held. NaN for those that have no error."""
         invalid = self._on_bound | self.searched | np.isin(self.names, self.unidentifiable) | (not self.converged)
         return np.where(invalid | invalid[:, None], np.nan, self._curvature.covariance)
-
-    @property
-    def se(self) -> Vector:
-        return np.sqrt(np.diag(self.covariance))
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -172,10 +175,6 @@ class Optimum(Displayed):
         ]
         return lines + ["sd: " + "   ".join(f"{k} {sd:.3g}" for k, sd in self.series_sd.items())] * bool(self.series_sd)
 
-    def _wald(self, level: float) -> dict[str, Any]:
-        half = normal_quantile(level) * self.se
-        lower, upper = (np.clip(self.estimate + side * half, *self.bounds) for side in (-1, 1))
-        return {"name": self.names, "estimate": self.estimate, "se": self.se, "lower": lower, "upper": upper}
-
     def _columns(self) -> Columns:
-        return self._wald(0.95) | {"at_bound": self._on_bound}
+        limits = within(wald(self.estimate, self.se, 0.95), *self.bounds)
+        return {"name": self.names} | limits | {"at_bound": self._on_bound}

@@ -12,8 +12,9 @@ from jaxleslie._demography import perron
 from jaxleslie._demography.analysis import vital_sensitivities
 from jaxleslie._demography.schedule import Schedule
 from jaxleslie._dynamics.steps import Steps
-from jaxleslie._errors import InputError, choose
-from jaxleslie._inference.derived import interval, summarise
+from jaxleslie._errors import InputError
+from jaxleslie._inference.derived import summarise
+from jaxleslie._inference.levels import wald
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._model import likelihood
 from jaxleslie._parameters.tree import evolve
@@ -23,12 +24,10 @@ from jaxleslie._text import Columns, columns_of
 def _scope(optimum: Optimum, years: Any, region: str | None) -> tuple[tuple[int, ...], int]:
     """The years to analyse (by default, the first of each period) and the region's index."""
     model = optimum.model
-    if len(model.regions) > 1 or region is not None:
-        choose(region, model.regions, "region")
     if years is None:
         changes = (year + e.lag for e in model.effects if isinstance(e, Steps) for year in e.years)
         years = sorted({model.first_year, *changes})
-    return tuple(int(year) for year in years), model.regions.index(region) if region else 0
+    return tuple(int(year) for year in years), model.axes.one_region(region)
 
 
 def _measures(model: Any, _: Any, years: tuple[int, ...], region: int) -> dict[str, Array]:
@@ -52,8 +51,8 @@ def analyse_periods(optimum: Optimum, years: Any, region: str | None, level: flo
         for name, (value, se) in sorted(found.items(), key=lambda item: (item[1][0].ndim, item[0] != "growth_rate")):
             size = np.size(value[i])
             for j, age in enumerate(range(ages - size, ages) if value.ndim == 2 else [np.nan]):
-                wald = interval(np.ravel(value[i])[j], np.ravel(se[i])[j], level)
-                rows.append({"period": year, "quantity": name, "age": age} | wald)
+                limits = wald(np.ravel(value[i])[j], np.ravel(se[i])[j], level)
+                rows.append({"period": year, "quantity": name, "age": age} | limits)
     return columns_of(rows)
 
 
@@ -91,8 +90,7 @@ def growth_contributions(optimum: Optimum, years: Any, region: str | None, level
     found = summarise(optimum, _contributions, years, index, tuple(groups))
     return columns_of(
         [
-            {"from": years[i], "to": years[i + 1], "rate": label}
-            | interval(found[label][0][i], found[label][1][i], level)
+            {"from": years[i], "to": years[i + 1], "rate": label} | wald(found[label][0][i], found[label][1][i], level)
             for i in range(len(years) - 1)
             for label in [*(group[0] for group in groups), "total"]
         ]

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float
 
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.derived import Quantities
-from jaxleslie._inference.intervals import Intervals, improved, limit_columns, limit_warnings, profile_limits
-from jaxleslie._inference.limits import BetterOptimum, Limits, best_of, watch
+from jaxleslie._inference.intervals import Intervals, limit_columns, limit_warnings, profiled
+from jaxleslie._inference.levels import normal_quantile
+from jaxleslie._inference.limits import Limits, best_of, credible, find_limits, watch
 from jaxleslie._inference.objective import Objective
-from jaxleslie._inference.optimum import Optimum, normal_quantile
+from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.pins import Pins
 from jaxleslie._model import likelihood
 from jaxleslie._parameters.tree import as_floats
@@ -41,7 +42,7 @@ class Profile(Intervals):
 def _by_series(objective: Objective) -> Kernel:
     def split(x: Array, inputs: Array) -> dict[str, Array]:
         model, counts = objective.parts(x, inputs, objective.latent_at(x, inputs))
-        return likelihood.log_densities(model, counts, likelihood.predict(model, likelihood.survey_years(counts)))
+        return likelihood.log_densities(model, counts, likelihood.fitted(model, counts))
 
     return Kernel(jax.vmap(split, (0, None)), batched=1, shared=1)
 
@@ -80,26 +81,25 @@ def _curves(optimum: Optimum, pins: Pins, limits: Limits, points: int) -> dict[s
     }
 
 
+def _check_profile(fit: Optimum, pins: Pins) -> None:
+    if not fit.converged:
+        raise InputError(f"The fit is not at an optimum ({fit.status}), so it cannot be profiled.")
+    if pins.searched.all():
+        raise InputError(f"Searched years have no profile: {', '.join(pins.names)}.")
+
+
 def profile(optimum: Optimum, of: Quantities, level: float, points: int) -> Profile:
     at_least(points, 3, "points")
-    root, fit = normal_quantile(level), optimum
-    while True:
-        fit, pins, limits = profile_limits(fit, of, lambda _, pins: np.full(len(pins.names), root))
-        if not fit.converged or pins.searched.all():
-            raise InputError(
-                f"There is nothing to profile: the fit's status is {fit.status!r}, or no quantity is continuous."
-            )
-        try:
-            curves = _curves(fit, pins, limits, points)
-        except BetterOptimum as better:
-            found = improved(fit, better)
-            if found.converged and found.nll < fit.nll - 1e-6:
-                fit = found
-                continue
-            pins.beside_degenerate = True
-            curves = _curves(fit, pins, limits, points)
-        warnings = limit_warnings(optimum, fit, pins, limits)
-        return Profile(fit, "profile", level, limit_columns(pins, limits), tuple(warnings), curves)
+    root = normal_quantile(level)
+
+    def work(fit: Optimum, pins: Pins) -> tuple[Limits, dict[str, Any]]:
+        _check_profile(fit, pins)
+        limits = find_limits(fit, pins, root)
+        return limits, _curves(fit, pins, limits, points)
+
+    fit, pins, (limits, curves) = profiled(optimum, of, work)
+    warnings = limit_warnings(optimum, fit, pins, limits)
+    return Profile(fit, "profile", level, limit_columns(pins, limits), tuple(warnings), curves)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,30 +129,32 @@ class Surface(Displayed):
         }
 
 
-def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], points: int) -> Surface:
-    at_least(points, 3, "points")
-    fit, pins, limits = profile_limits(optimum, list(names), lambda _, pins: np.full(len(pins.names), 3.0))
-    if len(set(pins.names)) != 2 or len(pins.names) != 2:
-        raise InputError(f"A surface needs two different single parameters, not {', '.join(pins.names)}.")
-    axes = [
-        span if own is None else np.ravel(as_floats(own, "values"))
-        for span, own in zip(_spans(pins, limits, points), values, strict=True)
-    ]
-    for i, axis in enumerate(axes):
-        if not np.all((pins.lower[i] <= axis) & (axis <= pins.upper[i])):
-            raise InputError(f"The values for {names[i]} must lie in [{pins.lower[i]:g}, {pins.upper[i]:g}].")
-
+def _over_grid(fit: Optimum, pins: Pins, axes: list[np.ndarray]) -> Float[np.ndarray, "x y"]:
     task, place = pins.task, np.array(list(np.ndindex(len(axes[0]), len(axes[1]))))
     x = np.tile(task.start, (len(place), 1))
     x[:, pins.slots] = np.column_stack([axes[0][place[:, 0]], axes[1][place[:, 1]]])
     held = task.held(x, np.isin(np.arange(x.shape[1]), pins.slots))
     cells = Cells(x, *held, np.tile(task.inputs, (len(x), 1)), place.astype(float))
     best = search(task.objective, cells, 3, task.effort(), np.random.default_rng(0)).best
-    nll = np.where(best.status == CONVERGED, best.value, np.nan)
-    if np.any(nll < fit.nll - 1e-5):
-        found = improved(fit, BetterOptimum(best.x[np.nanargmin(nll)]))
-        fit = found if found.converged else fit
-        nll[nll < fit.nll - 1e-5] = np.nan
-    warnings = [text for text in fit.warnings if text.startswith(("Refitted", "Not converged", "Degenerate"))]
-    estimate = fit._task.start[pins.slots]
-    return Surface(names, estimate, axes[0], axes[1], 2 * (nll - fit.nll).reshape(len(axes[0]), -1), tuple(warnings))
+    usable = credible(pins, best.x, np.where(best.status == CONVERGED, best.value, np.nan), fit.nll)
+    return np.where(usable, 2 * (best.value - fit.nll), np.nan).reshape(len(axes[0]), -1)
+
+
+def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], points: int) -> Surface:
+    at_least(points, 3, "points")
+
+    def work(fit: Optimum, pins: Pins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if len(set(pins.names)) != 2 or len(pins.names) != 2:
+            raise InputError(f"A surface needs two different single parameters, not {', '.join(pins.names)}.")
+        _check_profile(fit, pins)
+        axes = [
+            span if own is None else np.ravel(as_floats(own, "values"))
+            for span, own in zip(_spans(pins, find_limits(fit, pins, 3.0), points), values, strict=True)
+        ]
+        for i, axis in enumerate(axes):
+            if not np.all((pins.lower[i] <= axis) & (axis <= pins.upper[i])):
+                raise InputError(f"The values for {names[i]} must lie in [{pins.lower[i]:g}, {pins.upper[i]:g}].")
+        return axes[0], axes[1], _over_grid(fit, pins, axes)
+
+    fit, pins, found = profiled(optimum, list(names), work)
+    return Surface(names, pins.estimate, *found, tuple(text for text in fit.notes if text.startswith("Refitted")))

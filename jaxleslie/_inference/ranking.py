@@ -14,9 +14,11 @@ from jaxleslie._inference import criteria, derived
 from jaxleslie._inference.blocks import Outcome, column_names, join, years_in
 from jaxleslie._inference.estimate import refit
 from jaxleslie._inference.fit import Fit
+from jaxleslie._inference.levels import wald
 from jaxleslie._inference.optimum import versions
 from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import prepare
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model, placed
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
@@ -80,11 +82,11 @@ class Grid(Displayed):
         x = task.start.copy()
         for name, slot in column_names(task).items():
             x[slot] = self.estimates[name][row]
-        return refit(Fit, task, x, [])
+        return refit(Fit, task, x)
 
     @cached_property
     def best(self) -> Fit:
-        if np.isnan(self.delta()[0]):
+        if not self._has_best:
             raise InputError(
                 "No model of the grid can be ranked: each is degenerate, unconverged, or too large for AICc."
             )
@@ -98,7 +100,7 @@ class Grid(Displayed):
         return frame({"year": years.astype(int), "support": total})
 
     def averaged_rates(
-        self, level: float = 0.95, *, criterion: str = "aicc", by_age: bool = False, models: int = 200
+        self, *, level: float = 0.95, criterion: str = "aicc", by_age: bool = False, models: int = 200
     ) -> "pd.DataFrame":
         """`Fit.rates`, averaged by weight over the best models: those holding 99.9% of it, and at most `models`.
 
@@ -113,7 +115,7 @@ class Grid(Displayed):
         sums: dict[tuple[str, int], np.ndarray] = {}
         for row in order:
             fit = self.fit(row)
-            years, open_ended = derived.years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
+            years, open_ended = years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
             for name, (values, se) in derived.summarise(fit, derived.yearly_rates, by_age).items():
                 moments = np.column_stack(
                     [np.ones(len(values)), values, values**2 + (se if open_ended else np.nan_to_num(se)) ** 2]
@@ -122,9 +124,9 @@ class Grid(Displayed):
                     sums[name, year] = sums.get((name, year), 0) + own
         total, first, second = np.array(list(sums.values())).T
         mean = first / total
-        wald = derived.interval(mean, np.sqrt(np.maximum(second / total - mean**2, 0)), level)
+        limits = wald(mean, np.sqrt(np.maximum(second / total - mean**2, 0)), level)
         return frame(
-            {"quantity": [name for name, _ in sums], "year": [year for _, year in sums]} | wald | {"weight": total}
+            {"quantity": [name for name, _ in sums], "year": [year for _, year in sums]} | limits | {"weight": total}
         )
 
     @property
@@ -137,7 +139,7 @@ class Grid(Displayed):
             "Not identifiable in every parameter": self.converged & ~self.identifiable,
         }
         found = [f"{what}: {which.sum():,} of {len(self):,} models." for what, which in counted.items() if which.any()]
-        if np.isnan(self.delta()[0]):
+        if not self._has_best:
             found.insert(0, "No model can be ranked, so none is best.")
         elif not self.identifiable[0]:
             found.insert(0, "Not identifiable: the best model has parameters that the data cannot fix.")
@@ -147,6 +149,23 @@ class Grid(Displayed):
                 "repeated or outside the years."
             )
         return tuple(found)
+
+    def _leaders(self, most: int) -> Int[np.ndarray, " row"]:
+        """The rows of the best models that can be ranked."""
+        return np.flatnonzero(~np.isnan(self.delta()))[:most]
+
+    @property
+    def _has_best(self) -> bool:
+        return len(self._leaders(1)) > 0
+
+    @property
+    def _several(self) -> bool:
+        return len({model.name for model in self.models}) > 1
+
+    def _variant(self, row: int) -> str:
+        """What, besides its breakpoints, tells a row's model from the others."""
+        model = self.models[self.source[row]]
+        return f"{model.name * self._several} {model.life_table.name}".strip()
 
     def _heading(self) -> list[str]:
         return [f"Grid: {len(self):,} models, n {self.n}" + f" (the best {SHOWN} are shown)" * (len(self) > SHOWN)]
@@ -171,13 +190,13 @@ class Grid(Displayed):
 
     def _shown(self) -> Columns:
         shown = self._ranked(slice(SHOWN))
-        if len({model.name for model in self.models}) == 1:
+        if not self._several:
             del shown["model"]
         return {name: column for name, column in shown.items() if any(x != "" for x in column)}
 
 
 def ranked(models: Sequence[Model], counts: Counts, n: int, outcome: Outcome, dropped: int = 0) -> Grid:
-    status = np.array([*STATUS, "saddle point"])[outcome["status"]]
+    status = np.array(STATUS)[outcome["status"]]
     aicc = criteria.criterion("aicc", outcome["nll"], outcome["k"], n)
     order = np.lexsort((aicc, (status != "converged") | np.isnan(aicc)))
     fields = {name: outcome[name][order] for name in ("source", "nll", "k", "identifiable", "at_bound")}
@@ -216,8 +235,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Grid:
     periods, outcomes = max(max(len(fit.model.breakpoints) for fit in fits.values()), 1), []
     for i, fit in enumerate(fits.values()):
         row = [*fit.model.breakpoints, *[NEVER] * periods][:periods]
-        status = STATUS.index(fit.status) if fit.status in STATUS else len(STATUS)
-        own = {"source": i, "breakpoints": row, "nll": fit.nll, "k": fit.k, "status": status}
+        own = {"source": i, "breakpoints": row, "nll": fit.nll, "k": fit.k, "status": STATUS.index(fit.status)}
         own |= {"identifiable": not fit.unidentifiable, "at_bound": bool(fit.at_bound)}
         own |= {f"estimate:{name}": fit._task.start[slot] for name, slot in column_names(fit._task).items()}
         outcomes.append({name: np.array([value]) for name, value in own.items()})

@@ -1,12 +1,11 @@
 """Data simulated from a fit, and refits to them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
@@ -20,7 +19,7 @@ from jaxleslie._model import likelihood
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._progress import Report
 from jaxleslie._solve.batch import Solution, minimise
-from jaxleslie._solve.cluster import run_jobs
+from jaxleslie._solve.cluster import run_slices
 from jaxleslie._solve.step import CONVERGED
 
 Datasets = dict[str, Float[np.ndarray, "replicate survey *category"]]
@@ -67,13 +66,12 @@ def simulate(optimum: Optimum, replicates: int, seed: int) -> Datasets:
     return to_numpy(_simulate(task.objective, task.start, latent_of(optimum), task.inputs, spreads, keys))
 
 
-def in_jobs(work: Callable[[np.ndarray], Any], inputs: np.ndarray, size: int, client: Any, report: Report) -> Any:
-    """Apply `work` to slices of the lanes, here or on a cluster, and join the results in order."""
-    starts, parts = range(0, len(inputs), max(size, 1)), {}
-    for start, part in run_jobs(((i, partial(work, inputs[i : i + starts.step])) for i in starts), client):
-        parts[start] = part
-        report(len(parts) / len(starts))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *(parts[start] for start in starts))
+def losses(failed: Bool[np.ndarray, "*refit"]) -> list[str]:
+    """A warning, if more than a twentieth of the refits failed."""
+    lost = failed.mean()
+    return [f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out."] * bool(
+        lost > 0.05
+    )
 
 
 def refit_all(task: Task, inputs: np.ndarray) -> Solution:
@@ -104,4 +102,5 @@ def bootstrap(
     """Each quantity's estimate, or its deviance at the truth, in each simulated data set. NaN marks a failed fit."""
     inputs = pins.task.inputs_with(values=simulate(optimum, replicates, seed))
     size = LANES_PER_JOB // (1 + len(pins.names)) if deviances else LANES_PER_JOB // 16
-    return in_jobs(partial(_deviances if deviances else _estimates, pins), inputs, size, client, report)
+    work = _deviances if deviances else _estimates
+    return np.concatenate(run_slices(lambda part: partial(work, pins, inputs[part]), len(inputs), size, client, report))

@@ -16,7 +16,7 @@ from jaxleslie._text import Columns, columns_of
 @quick_jit(0)
 def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any]:
     model, counts = objective.parts(x, inputs, z)
-    predicted = likelihood.predict(model, likelihood.survey_years(counts))
+    predicted = likelihood.fitted(model, counts)
     return {
         p.name: (predicted[p.name], p.error.residuals(predicted[p.name], counts[p.name])) for p in model.observations
     }

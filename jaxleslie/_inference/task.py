@@ -154,7 +154,7 @@ def _survey(model: Model, counts: Counts) -> dict[str, Any]:
         "table": table,
         "shape": shape,
         "limits": effect_limits(model),
-        "predicted": likelihood.predict(calm, likelihood.survey_years(counts)),
+        "predicted": likelihood.fitted(calm, counts),
         "crowds": [jnp.sum(start * part.counted(axes), axis=(1, 2)) for part in model.density],
     }
 

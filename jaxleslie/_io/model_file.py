@@ -16,7 +16,7 @@ from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.yearly import Covariates, Yearly
-from jaxleslie._errors import InputError, choose
+from jaxleslie._errors import InputError, check_version, choose
 from jaxleslie._inference.placements import Choices, Placements
 from jaxleslie._io import schema
 from jaxleslie._io.cells import decode, read_bytes
@@ -189,11 +189,7 @@ def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
         except tomllib.TOMLDecodeError as error:
             hint = " Use straight quotes." if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
             raise InputError(f"This is not valid TOML: {error}.{hint}") from None
-        if document.get("version", VERSION) != VERSION:
-            raise InputError(
-                f"The file's version is {document['version']!r}, "
-                f"but this release reads version {VERSION}. Upgrade jaxleslie."
-            )
+        check_version(document.get("version", VERSION), VERSION, "The file")
         document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
         with located("[counts]"):
             own = check_keys(

@@ -99,7 +99,7 @@ def _fit(page: _Page, fit: Fit, title: str = "Fit") -> None:
 def _grid(page: _Page, grid: Grid) -> None:
     page.section("Models, best first", grid, "models")
     page.save("grid", grid)
-    if np.isnan(grid.delta()[0]):
+    if not grid._has_best:
         return
     page.figure("ranking", "Ranking", plot.ranking, grid)
     if len(support := grid.support()):
@@ -162,7 +162,7 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
     for result in results:
         _add(page, result)
         warnings += result.warnings
-        if isinstance(result, Grid) and not np.isnan(result.delta()[0]):
+        if isinstance(result, Grid) and result._has_best:
             warnings += [f"Best model. {text}" for text in result.best.warnings]
     models = getattr(results[0], "models", None) or [own for own in [getattr(results[0], "model", None)] if own]
     title = html.escape(", ".join(dict.fromkeys(model.name for model in models if model.name)) or "jaxleslie report")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxleslie._errors import InputError
+from jaxleslie._errors import InputError, check_version
 from jaxleslie._inference.blocks import Outcome
 from jaxleslie._io.codec import decode, encode
 from jaxleslie._io.files import write_atomically
@@ -20,14 +20,10 @@ VERSION = 1
 _DAMAGED = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
 
 
-def _check_version(manifest: dict[str, Any], kind: str, path: Any) -> None:
+def _check_manifest(manifest: dict[str, Any], kind: str, path: Any) -> None:
     if manifest["format"] != kind:
         raise KeyError("format")
-    if manifest["version"] != VERSION:
-        raise InputError(
-            f"{path} has format version {manifest['version']}, "
-            f"but this release reads version {VERSION}. Upgrade jaxleslie."
-        )
+    check_version(manifest["version"], VERSION, str(path))
 
 
 def archive(result: Any) -> bytes:
@@ -55,7 +51,7 @@ def restore(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
     try:
         with zipfile.ZipFile(path) as packed:
             manifest = json.loads(packed.read("manifest.json"))
-            _check_version(manifest, "jaxleslie result", path)
+            _check_manifest(manifest, "jaxleslie result", path)
             names = (name for name in packed.namelist() if name.endswith(".npy"))
             arrays = {name[:-4]: np.load(io.BytesIO(packed.read(name)), allow_pickle=False) for name in names}
         try:
@@ -87,7 +83,7 @@ class Checkpoint:
             return {}
         try:
             manifest = json.loads(path.read_bytes())
-            _check_version(manifest, "jaxleslie checkpoint", path)
+            _check_manifest(manifest, "jaxleslie checkpoint", path)
             differing = [name for name in described if json.dumps(manifest["job"][name]) != json.dumps(described[name])]
         except InputError:
             raise

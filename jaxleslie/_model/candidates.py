@@ -20,6 +20,10 @@ class Candidates:
     breakpoints: Any = None
     scenarios: dict[str, Any] = field(default_factory=dict)
 
+    def futures(self) -> dict[str, Any]:
+        """The scenarios of a default forecast."""
+        return {"status quo": {}} | self.scenarios
+
     @cached_property
     def _key(self) -> str:
         return repr((digest((self.life_tables, self.scenarios)), self.searched_tables, self.breakpoints))

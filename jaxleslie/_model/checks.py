@@ -9,7 +9,7 @@ from jaxleslie import _limits
 from jaxleslie._dynamics.movement import check_movement
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, choose, suggest
-from jaxleslie._model.likelihood import Parts, modelled_years, survey_years
+from jaxleslie._model.likelihood import Parts, years_of
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._parameters.tree import evolve, is_traced
@@ -69,7 +69,7 @@ def pair(model: P, counts: Counts) -> tuple[P, Counts]:
     counts = evolve(counts, series={part.name: counts[part.name] for part in observations})
     model = evolve(model, observations=observations)
 
-    years = modelled_years(model, survey_years(counts))
+    years = years_of(model, counts)
     if counts.years[0] < years.start:
         raise InputError(f"The counts begin in {counts.years[0]}, before the model's first year, {years.start}.")
     if len(years) > _limits.YEARS:
@@ -86,13 +86,13 @@ def pair(model: P, counts: Counts) -> tuple[P, Counts]:
 
 def breakpoint_years(model: Parts, counts: Counts) -> range:
     """The years in which rates may change."""
-    years = modelled_years(model, survey_years(counts))
+    years = years_of(model, counts)
     return range(years.start, max(years.stop, counts.last_year + 1))
 
 
 def tied_to(model: P, counts: Counts) -> P:
     """A paired model with its effects made ready for the modelled years, and its first year set."""
-    years, allowed = modelled_years(model, survey_years(counts)), breakpoint_years(model, counts)
+    years, allowed = years_of(model, counts), breakpoint_years(model, counts)
     for effect in model.effects:
         for year in effect.years if isinstance(effect, Steps) else ():
             if year + effect.lag not in allowed:

@@ -90,6 +90,10 @@ def survey_years(counts: Counts) -> dict[str, tuple[int, ...]]:
     return {name: series.years for name, series in counts.series.items()}
 
 
+def years_of(model: Parts, counts: Counts) -> range:
+    return modelled_years(model, survey_years(counts))
+
+
 def predict(model: Parts, surveys: Mapping[str, Any], key: PRNGKeyArray | None = None) -> dict[str, Array]:
     """Each series' prediction in the years that `surveys` lists for it."""
     years = modelled_years(model, surveys)
@@ -98,6 +102,11 @@ def predict(model: Parts, surveys: Mapping[str, Any], key: PRNGKeyArray | None =
         part.name: part.predict(own, np.array(surveys[part.name], int) - years[0])
         for part, own in zip(model.observations, measured, strict=True)
     }
+
+
+def fitted(model: Parts, counts: Counts) -> dict[str, Array]:
+    """The prediction for every survey."""
+    return predict(model, survey_years(counts))
 
 
 def log_densities(model: Parts, counts: Counts, predicted: dict[str, Array]) -> dict[str, Array]:
@@ -116,7 +125,7 @@ def innovations(model: Parts) -> dict[str, Array]:
 
 
 def loss(model: Parts, counts: Counts) -> Loss:
-    predicted = predict(model, survey_years(counts))
+    predicted = fitted(model, counts)
     each = [(part.error, predicted[part.name], counts[part.name]) for part in model.observations]
     scores = [error.scores(mean, series) for error, mean, series in each]
     scores += [*innovations(model).values(), *(term.scores() for term in model.terms)]
@@ -130,7 +139,7 @@ def loss(model: Parts, counts: Counts) -> Loss:
 def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool, process: bool) -> Counts:
     """New data for the same surveys. An sd that is concentrated out takes its value from `counts`."""
     surveys, keys = survey_years(counts), iter(jax.random.split(key, 1 + len(model.effects) + len(model.observations)))
-    fitted = predicted = predict(model, surveys)
+    expected = predicted = predict(model, surveys)
     population = next(keys)
     if demographic or (process and innovations(model)):
         effects = tuple(
@@ -144,6 +153,6 @@ def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool,
     for part in model.observations:
         error, series = part.error, counts[part.name]
         if isinstance(error, Gaussian) and error.concentrated(series):
-            error = evolve(error, sd=error.spread(fitted[part.name], series))
+            error = evolve(error, sd=error.spread(expected[part.name], series))
         values[part.name] = error.sample(next(keys), predicted[part.name], series)
     return counts.with_values(values)

@@ -134,9 +134,7 @@ class Model(Parts):
 
     def rates(self, year: int, region: str | None = None) -> Schedule:
         """The life table in force from `year` to the next, before density dependence, removals and movement."""
-        if len(self.regions) > 1 or region is not None:
-            choose(region, self.regions, "region")
-        return _rates(anonymous(self), int(year), self.regions.index(region) if region else 0)
+        return _rates(anonymous(self), int(year), self.axes.one_region(region))
 
     def matrix(self, year: int, region: str | None = None) -> Float[Array, "age age"]:
         """The females' Leslie matrix of `rates`."""

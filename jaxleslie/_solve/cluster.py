@@ -33,5 +33,16 @@ def run_jobs(jobs: Iterable[tuple[K, Callable[[], R]]], client: Any = None) -> I
         client.cancel(list(pending))
 
 
+def run_slices(
+    job: Callable[[slice], Callable[[], R]], total: int, size: int, client: Any, report: Callable[[float], None]
+) -> list[R]:
+    """Run `job(part)` for consecutive slices of `total` items, and return the results in order."""
+    starts, done = range(0, total, max(size, 1)), {}
+    for start, result in run_jobs(((i, job(slice(i, min(i + starts.step, total)))) for i in starts), client):
+        done[start] = result
+        report(len(done) / len(starts))
+    return [done[start] for start in starts]
+
+
 def _call(job: Callable[[], R]) -> R:
     return job()

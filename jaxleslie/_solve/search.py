@@ -40,7 +40,7 @@ class Found(NamedTuple):
     collapsed: Indices
 
 
-def jitter(x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Generator) -> Lanes:
+def scatter(x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Generator) -> Lanes:
     """Scatter starts: on the logit scale between two bounds, the log scale beside one, or else in proportion."""
     noise = strength * rng.standard_normal(x.shape)
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
@@ -140,13 +140,13 @@ def search(
     if related and starts > 1:
         # A fresh set of families, from scattered starts and along another axis, reaches cells from other sides.
         order = np.lexsort(np.roll(cells.place, 2, axis=1).T[::-1])
-        x = jitter(cells.x, cells.lower, cells.upper, 1.5, rng)[order]
+        x = scatter(cells.x, cells.lower, cells.upper, 1.5, rng)[order]
         news[order] = record.add(order, solve(order, x, parents=_parents(cells.place[order])))
     remaining, together = np.arange(1 + related, starts), max(1, BATCH // count)
     for group in np.split(remaining, range(together, len(remaining), together)) if len(remaining) else ():
         which = np.tile(everyone, len(group))
         strength = np.repeat(np.array([2.0, 0.7, 1.4])[group % 3], count)[:, None]
-        solved = solve(which, jitter(cells.x[which], cells.lower[which], cells.upper[which], strength, rng))
+        solved = solve(which, scatter(cells.x[which], cells.lower[which], cells.upper[which], strength, rng))
         for i in range(len(group)):
             news |= record.add(everyone, solved.take(slice(i * count, (i + 1) * count)))
 

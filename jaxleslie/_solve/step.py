@@ -18,8 +18,9 @@ Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
 Scalar = Float[Array, ""]
 
-RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, DEGENERATE, NOT_FINITE = range(6)
-STATUS = ("running", "converged", "iteration limit", "stalled", "degenerate", "not finite")
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, DEGENERATE, NOT_FINITE, SADDLE = range(7)
+STATUS = ("running", "converged", "iteration limit", "stalled", "degenerate", "not finite", "saddle point")
+"""Checkpoints store these by number, so new ones go last. Only an exact Hessian can show a saddle point."""
 REFRESH = 16
 """BFGS steps between fresh curvatures."""
 

@@ -17,10 +17,12 @@ from jaxleslie._inference.bayes.sir import sir
 from jaxleslie._inference.bayes.smc import smc
 from jaxleslie._inference.bayes.space import WIDTH, Space
 from jaxleslie._inference.fit import fit
+from jaxleslie._inference.levels import band, check_level, tails
 from jaxleslie._inference.objective import Objective
-from jaxleslie._inference.optimum import normal_quantile, versions
+from jaxleslie._inference.optimum import versions
 from jaxleslie._inference.task import Task, bind, explicit_variances, prepare
 from jaxleslie._model import likelihood
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64
@@ -85,27 +87,24 @@ class Posterior(Displayed):
         return x, self.latent.reshape(len(x), self.latent.shape[-1])
 
     def _bands(self, summary: Any, level: float) -> "pd.DataFrame":
-        normal_quantile(level)
-        years, found = derived.years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors())
-        return frame(
-            columns_of(
-                [
-                    {"quantity": name, "year": year, "estimate": median, "lower": lower, "upper": upper}
-                    for name, paths in found.items()
-                    for year, (lower, median, upper) in zip(
-                        years, np.quantile(paths, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0).T, strict=False
-                    )
-                ]
-            )
-        )
+        check_level(level)
+        years, found = years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors())
+        rows = []
+        for name, paths in found.items():
+            median, lower, upper = band(paths, level).values()
+            rows += [
+                {"quantity": name, "year": years[i], "estimate": median[i], "lower": lower[i], "upper": upper[i]}
+                for i in range(len(median))
+            ]
+        return frame(columns_of(rows))
 
-    def predictions(self, level: float = 0.95) -> "pd.DataFrame":
+    def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Posterior trajectories of each series and of the total population: the median and a central interval."""
         return self._bands(derived.yearly_predictions, level)
 
-    def rates(self, level: float = 0.95) -> "pd.DataFrame":
-        """Posterior trajectories of each effect and of the long-run growth rate."""
-        return self._bands(partial(derived.yearly_rates, by_age=False), level)
+    def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
+        """Posterior trajectories of each effect and of the long-run growth rate; with `by_age`, of female rates."""
+        return self._bands(partial(derived.yearly_rates, by_age=by_age), level)
 
     @float64
     def _replicated(self, seed: int) -> dict[str, Any]:
@@ -115,7 +114,7 @@ class Posterior(Displayed):
             simulated = likelihood.simulate(
                 model, counts, jax.random.fold_in(jax.random.key(seed), index), False, process=False
             )
-            predicted = likelihood.predict(model, likelihood.survey_years(counts))
+            predicted = likelihood.fitted(model, counts)
             return {
                 p.name: (
                     simulated[p.name].values,
@@ -126,16 +125,16 @@ class Posterior(Displayed):
 
         return _over_draws(self._task, replicate, *self._vectors(), np.arange(self.deviance.size))
 
-    def predictive_check(self, level: float = 0.95, *, seed: int = 0) -> "pd.DataFrame":
+    def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> "pd.DataFrame":
         """For each series, the share of observations inside their predictive intervals, and the chance that
         simulated data fit worse than the real (near 0 means that the model fits that series badly)."""
-        normal_quantile(level)
+        check_level(level)
         rows = []
         for name, (values, real, simulated) in self._replicated(seed).items():
             seen = self.counts[name].values
             if seen.ndim == 2:
                 seen, values = (own / own.sum(axis=-1, keepdims=True) for own in (seen, values))
-            lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            lower, upper = np.quantile(values, tails(level), axis=0)
             rows.append(
                 {
                     "series": name,
@@ -174,19 +173,12 @@ class Posterior(Displayed):
         ]
 
     def _columns(self) -> Columns:
-        lower, median, upper = np.quantile(self.draws, [0.025, 0.5, 0.975], axis=(0, 1), method="inverted_cdf")
-        return {
-            "name": self.names,
-            "median": median,
-            "lower": lower,
-            "upper": upper,
-            "ess": self.ess,
-            "rhat": self.rhat,
-        }
+        pooled = band(self.draws.reshape(-1, len(self.names)), 0.95, method="inverted_cdf")
+        return {"name": self.names} | pooled | {"ess": self.ess, "rhat": self.rhat}
 
 
 def _pointwise(model: Any, counts: Counts) -> dict[str, Array]:
-    predicted = likelihood.predict(model, likelihood.survey_years(counts))
+    predicted = likelihood.fitted(model, counts)
     return {part.name: part.error.log_density(predicted[part.name], counts[part.name]) for part in model.observations}
 
 

@@ -138,7 +138,7 @@ class Space:
 
     def _predict(self, x: Vector, latent: Array) -> dict[str, Array]:
         model, counts = self.task.objective.parts(x, self.task.inputs, latent)
-        return likelihood.predict(model, likelihood.survey_years(counts))
+        return likelihood.fitted(model, counts)
 
     def _score(self, x: Vector, latent: Array, predicted: dict[str, Array]) -> Array:
         """The log likelihood, without the latent variables' prior or any survey that serves as a prior."""
