@@ -9,8 +9,8 @@ task <- args[2]
 setwd(args[1])
 dll <- if (task == "laplace") "holmes_process" else "holmes"
 if (!file.exists(dynlib(dll))) {
-  file.copy(file.path(here, paste0(dll, ".cpp")), ".", overwrite = TRUE)
-  compile(paste0(dll, ".cpp"), "-O2", framework = "TMBad")
+  file.copy(file.path(here, "holmes.cpp"), paste0(dll, ".cpp"), overwrite = TRUE)
+  compile(paste0(dll, ".cpp"), if (task == "laplace") "-O2 -DPROCESS" else "-O2", framework = "TMBad")
 }
 dyn.load(dynlib(dll))
 
