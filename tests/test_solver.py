@@ -49,6 +49,16 @@ def test_undefined_steps_are_rejected_and_a_bad_lane_leaves_the_others_alone():
     np.testing.assert_allclose(found.x[[0, 2], 0], [0.5, 0.02], rtol=1e-6)
 
 
+def walled(x, inputs):
+    return jnp.where(x[0] > 0, barrier(jnp.abs(x), inputs[:1]), inputs[1])
+
+
+def test_a_rejected_step_with_a_huge_value_does_not_pass_for_convergence():
+    inputs = np.array([[2, 1e100], [2, np.inf]])
+    found = minimise(Smooth(walled), np.full((2, 1), 10.0), -np.inf, np.inf, inputs, Effort(16, 500, 1e-14))
+    np.testing.assert_allclose(found.x, 0.5, rtol=1e-6)
+
+
 def test_results_do_not_depend_on_threads_or_on_other_lanes(monkeypatch):
     inputs = np.random.default_rng(1).uniform(1, 9, (90, 1))
 

@@ -93,7 +93,9 @@ def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance
     """
     point = problem.evaluate(state.trial, inputs, state.memory, fresh)
     first, running = state.iterations == 0, state.status == RUNNING
-    fall, rounding = state.value - point.value, 8 * jnp.finfo(point.value.dtype).eps * (jnp.abs(point.value) + 1)
+    # Rounding is that of the lower value, which is the one kept: a rejected trial's may be enormous.
+    lowest = jnp.fmin(state.value, point.value)
+    fall, rounding = state.value - point.value, 8 * jnp.finfo(lowest.dtype).eps * (jnp.abs(lowest) + 1)
     diagonal = jnp.diagonal(point.curvature)
     finite = jnp.isfinite(point.value + jnp.sum(point.gradient + diagonal))
     better = running & finite & (fall >= -rounding)
