@@ -67,6 +67,14 @@ def test_tables_of_different_lengths_and_models_of_different_structure_rank_toge
     np.testing.assert_allclose(table.nll[:2], small.nll, atol=1e-6)
 
 
+def test_estimating_an_sd_as_a_parameter_gives_the_concentrated_optimum(holmes, grid):
+    """Steps that take an sd to its bound of 0 have enormous values, which the solver must only reject."""
+    model, data = holmes
+    pups = jl.Count("pups", ages=0, scale=1.9, error=jl.LogNormal(jl.Parameter()))
+    explicit = jl.grid(model.replace(observations=[model.observations[0], pups, model.observations[2]]), data, starts=2)
+    np.testing.assert_allclose(explicit.nll, grid.nll, atol=1e-4)
+
+
 def test_a_setting_for_one_year_applies_only_to_models_that_have_it():
     model = toy.model().set("birth[2012]", 1.2, fixed=True)
     grid = jl.grid(model, toy.counts(), breakpoints=[[2011, 2012, 2013]])
@@ -145,13 +153,3 @@ def test_fits_compare_only_on_the_same_data(small):
     assert ranked.delta()[1] == pytest.approx(other.aicc - small.aicc)
     with pytest.raises(jl.InputError, match="different data"):
         jl.compare([small, jl.fit(toy.model(), toy.counts(seed=1))])
-
-
-def test_a_model_that_bends_itself_through_one_series_does_not_win(holmes):
-    """With these years, 10 parameters can pass within 0.0001 of the 11 juvenile fractions, at an nll near 154."""
-    years = [1986, 1991, 1992, 1994, [1996, 1998]]
-    grid = jl.grid(*holmes, life_table="HFYS", breakpoints=years, starts=64)
-    fit = jl.fit(holmes[0].replace(breakpoints=[*years[:4], 1996]), holmes[1], starts=64)
-    assert warned(fit, "Nearly degenerate") or fit.degenerate
-    assert fit.degenerate or fit.series_sd["juvenile_fraction"] > 0.005
-    assert (grid.nll[grid.converged] > 180).all()

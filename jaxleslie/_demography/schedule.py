@@ -1,7 +1,7 @@
 """Vital rates by age as plain arrays: the form that every kind of life table reduces to."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,15 +15,15 @@ from jaxleslie._parameters.parameter import strip, unwrap
 from jaxleslie._parameters.tree import float64, is_traced, static, to_numpy
 
 
-class Form(eqx.Module):
+class Form(NamedTuple):
     """The shape of a life table, known without computing its rates."""
 
-    ages: int = static()
-    census: str = static()
-    plus_group: bool = static()
-    males: bool = static()
-    maturity: bool = static()
-    linked: bool = static()
+    ages: int
+    census: str
+    plus_group: bool
+    males: bool
+    maturity: bool
+    linked: bool
 
 
 class Table(eqx.Module):

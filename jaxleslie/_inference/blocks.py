@@ -14,7 +14,7 @@ from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
 from jaxleslie._observation.counts import Counts
-from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.parameter import elements, parameters_in
 from jaxleslie._progress import Report, portion
 from jaxleslie._solve.batch import Indices, Solution
 from jaxleslie._solve.search import Cells, search
@@ -31,9 +31,9 @@ def column_names(task: Task) -> dict[str, int]:
     """Each estimated slot, named so as to mean the same in every cell: periods by number, as in `birth[#2]`."""
     names = {name: i for i, name in enumerate(task.layout.names) if task.free[i]}
     for effect in filter(follows_model, task.model.effects):
-        for period, (name, spec) in enumerate(effect.factor.elements(), 1):
+        for period, (name, spec) in enumerate(elements(effect.factor), 1):
             if (spec.same_as or name) in task.layout.names:
-                names.pop(name, None)
+                names.pop(name or "", None)
                 if task.free[slot := task.layout.names.index(spec.same_as or name)]:
                     names[f"{effect.factor.name}[#{period}]"] = slot
     return names
@@ -51,7 +51,7 @@ class Templates:
         self.tasks: list[Task] = []
         self._known: dict[tuple[float, ...], int] = {}
         named = [
-            spec.same_as or "" for model in models for found in parameters_in(model) for _, spec in found.elements()
+            spec.same_as or "" for model in models for found in parameters_in(model) for _, spec in elements(found)
         ]
         named += [f"[{label}]" for model in models for found in parameters_in(model) for label, _ in found.overrides]
         labels = (name.rpartition("[")[2].rstrip("]") for name in named)
@@ -89,6 +89,10 @@ class Block:
     values: dict[str, np.ndarray] | None = None
     dataset: Any = 0
 
+    @property
+    def _datasets(self) -> Indices:
+        return np.broadcast_to(self.dataset, len(self.task))
+
     def _cells(self, members: Indices) -> Cells:
         own, rows = self.task[members], self.rows[members]
         used, index = np.unique(own, return_inverse=True)
@@ -106,18 +110,16 @@ class Block:
         years = np.where(rows < NEVER, rows, rows[rows < NEVER].max(initial=0) + 10) * np.linspace(
             1.3, 1, rows.shape[1]
         )
-        sources = 0.7 * (self.source[members, None] == np.unique(self.source[members]))
-        return Cells(
-            x, lower, upper, inputs, np.column_stack([100.0 * (self.dataset + 0 * self.task)[members], sources, years])
-        )
+        place = np.column_stack([100.0 * self._datasets[members], years])
+        return Cells(x, lower, upper, inputs, place, self.source[members])
 
     def _solve(self, task: Task, cells: Cells, contest: Any, rng: np.random.Generator, report: Report) -> Solution:
         if not (task.whole & task.free).any():
             starts, effort = starts_for(task, self.total, self.starts), task.effort(self.total, self.iterations)
-            vet = Vetting(task, *cells[1:4], effort, contest)
+            vet = Vetting(task, cells, effort, contest)
             return search(task.objective, cells, starts, effort, rng, report, vet).best
         solved = []
-        for i, (x, lower, upper, inputs, _) in enumerate(zip(*cells, strict=True)):
+        for i, (x, lower, upper, inputs) in enumerate(zip(*cells[:4], strict=True)):
             own = replace(task, start=x, lower=lower, upper=upper, inputs=inputs)
             solved.append(find(own, self.starts, self.iterations, rng).best.take([0]))
             report((i + 1) / len(cells.x))
@@ -134,9 +136,7 @@ class Block:
         for group in alike.values():
             members = np.flatnonzero(np.isin(self.task, group))
             task, cells = self.tasks[group[0]], self._cells(members)
-            best = self._solve(
-                task, cells, (self.dataset + 0 * self.task)[members], rng, portion(report, done, len(members), size)
-            )
+            best = self._solve(task, cells, self._datasets[members], rng, portion(report, done, len(members), size))
             done += len(members)
 
             free = (cells.lower < cells.upper) & ~task.whole

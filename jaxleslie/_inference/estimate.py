@@ -9,7 +9,7 @@ from jaxleslie import _limits
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.curvature import curvature_at
-from jaxleslie._inference.leverage import Vetting
+from jaxleslie._inference.leverage import Vetting, overfitting
 from jaxleslie._inference.objective import Objective, examine
 from jaxleslie._inference.optimum import Optimum
 from jaxleslie._inference.task import Task, Vector
@@ -18,7 +18,7 @@ from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import map_parameters
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Solution, minimise
-from jaxleslie._solve.search import DISTINCT, Cells, Found, default_starts, ranking, search
+from jaxleslie._solve.search import DISTINCT, Found, default_starts, ranking, search
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
 
 R = TypeVar("R", bound=Optimum)
@@ -43,9 +43,9 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
     """The best optimum from many starts, and over any whole-number parameters."""
 
     def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
-        cells = Cells(x, *task.held(x), np.tile(task.inputs, (len(x), 1)), x[:, task.whole])
+        cells = task.cells(x)
         effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
-        vet = Vetting(task, *cells[1:4], effort)
+        vet = Vetting(task, cells, effort)
         found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng, vet=vet)
         order = ranking(found.best)
         return Found(found.best.take(order), *(field[order] for field in found[1:]))
@@ -145,9 +145,19 @@ def _polish(task: Task, x: Vector, refine: bool) -> Any:
 
 @float64
 def conclude(
-    cls: type[R], task: Task, solution: Solution, notes: list[str], escapes: int = 2, trained: bool = False
+    cls: type[R],
+    task: Task,
+    solution: Solution,
+    notes: list[str],
+    iterations: int = 500,
+    *,
+    trained: bool = False,
+    escapes: int = 2,
 ) -> R:
-    """The result for the first lane of a solution. A `trained` one is judged where it stands."""
+    """The result for the first lane of a solution. A `trained` one is judged where it stands.
+
+    Others get a few `escapes`, of `iterations` each, if the exact Hessian shows that the solver stopped short.
+    """
     code = int(solution.status[0])
     if code == NOT_FINITE:
         raise InputError(
@@ -162,10 +172,10 @@ def conclude(
     settled = curvature.decrement < (1e-4 if trained else 1e-6)
     if stopped and escapes and not trained and not (curvature.minimum and settled) and np.isfinite(curvature.smallest):
         starts = x + np.array([[0], [-1], [1]]) * curvature.weakest
-        again = minimise(task.objective, starts, *task.held(x), task.inputs, task.effort(tolerance=1e-10))
+        again = minimise(task.objective, starts, *task.held(x), task.inputs, task.effort(1, iterations, 1e-10))
         again = again.take(ranking(again)[:1])
         if again.value[0] < value - 1e-9:
-            return conclude(cls, task, again, notes, escapes - 1)
+            return conclude(cls, task, again, notes, iterations, escapes=escapes - 1)
 
     if stopped and settled:
         code = CONVERGED if curvature.minimum else SADDLE
@@ -180,6 +190,9 @@ def conclude(
                 *notes,
                 f"Too few animals: {name} takes more than there are in {years} (short by {short.sum():.4g}).",
             ]
+
+    if code == CONVERGED and not trained:
+        notes = [*overfitting(task, x, task.effort()), *notes]
 
     free = task.free
     return cls(
@@ -206,6 +219,5 @@ def conclude(
 def refit(cls: type[R], task: Task, x: Vector) -> R:
     """The result reached from a point near an optimum."""
     solution = minimise(task.objective, x[None], *task.held(x), task.inputs, task.effort(), warm=True)
-    lower, upper = task.held(x[None])
-    Vetting(task, lower, upper, task.inputs[None], task.effort())(np.zeros(1, int), solution)
+    Vetting(task, task.cells(x[None]), task.effort())(np.zeros(1, int), solution)
     return conclude(cls, task, solution, [])

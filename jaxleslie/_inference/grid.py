@@ -14,7 +14,7 @@ from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.blocks import Outcome, Templates, join
 from jaxleslie._inference.estimate import check_effort
 from jaxleslie._inference.placements import Choices, Placements
-from jaxleslie._inference.ranking import Grid, check_same_data, ranked
+from jaxleslie._inference.ranking import Grid, check_same_data, ranked, with_notes
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import breakpoint_years, pair
 from jaxleslie._model.model import Model, follows_model
@@ -148,7 +148,8 @@ def grid(
         raise InputError(
             f"No combination of the breakpoints is possible: they must increase, within {years[0]}-{years[-1]}."
         )
-    return ranked(models, data, templates.tasks[0].n, join([done[index] for index in sorted(done)]), total - finished)
+    outcome = join([done[index] for index in sorted(done)])
+    return with_notes(ranked(models, data, templates.tasks[0].n, outcome, total - finished), total)
 
 
 def _chunks(groups: dict[Any, list[int]], periods: int, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

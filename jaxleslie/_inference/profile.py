@@ -19,7 +19,7 @@ from jaxleslie._inference.pins import Pins
 from jaxleslie._model import likelihood
 from jaxleslie._parameters.tree import as_floats
 from jaxleslie._solve.devices import Kernel
-from jaxleslie._solve.search import Cells, search
+from jaxleslie._solve.search import search
 from jaxleslie._solve.step import CONVERGED
 from jaxleslie._text import Columns, Displayed, frame
 
@@ -133,8 +133,7 @@ def _over_grid(fit: Optimum, pins: Pins, axes: list[np.ndarray]) -> Float[np.nda
     task, place = pins.task, np.array(list(np.ndindex(len(axes[0]), len(axes[1]))))
     x = np.tile(task.start, (len(place), 1))
     x[:, pins.slots] = np.column_stack([axes[0][place[:, 0]], axes[1][place[:, 1]]])
-    held = task.held(x, np.isin(np.arange(x.shape[1]), pins.slots))
-    cells = Cells(x, *held, np.tile(task.inputs, (len(x), 1)), place.astype(float))
+    cells = task.cells(x, np.isin(np.arange(x.shape[1]), pins.slots))._replace(place=place.astype(float))
     best = search(task.objective, cells, 3, task.effort(), np.random.default_rng(0)).best
     usable = credible(pins, best.x, np.where(best.status == CONVERGED, best.value, np.nan), fit.nll)
     return np.where(usable, 2 * (best.value - fit.nll), np.nan).reshape(len(axes[0]), -1)

@@ -1,7 +1,7 @@
 """Many fitted models, ranked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxleslie._dynamics.steps import NEVER
-from jaxleslie._errors import InputError
+from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference import criteria, derived
 from jaxleslie._inference.blocks import Outcome, column_names, join, years_in
 from jaxleslie._inference.estimate import refit
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.levels import wald
+from jaxleslie._inference.leverage import overfitting
 from jaxleslie._inference.optimum import versions
 from jaxleslie._inference.placements import Rows
-from jaxleslie._inference.task import prepare
+from jaxleslie._inference.task import Task, Vector, prepare
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model, placed
 from jaxleslie._observation.counts import Counts
@@ -51,6 +52,7 @@ class Grid(Displayed):
     at_bound: Bool[np.ndarray, " model"]
     estimates: dict[str, Float[np.ndarray, " model"]]
     dropped: int = 0
+    notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=versions)
 
     def __len__(self) -> int:
@@ -75,14 +77,20 @@ class Grid(Displayed):
     def weights(self, criterion: str = "aicc") -> Float[np.ndarray, " model"]:
         return criteria.weights(self.delta(criterion))
 
-    def fit(self, row: int) -> Fit:
-        """The full `Fit` of one row, with its exact Hessian."""
+    def _optimum(self, row: int) -> tuple[Task, Vector]:
         model = placed(self.models[self.source[row]], years_in(self.rows[row]), self.rows.shape[1])
         task = prepare(model, self.counts, rescale=False)
         x = task.start.copy()
         for name, slot in column_names(task).items():
             x[slot] = self.estimates[name][row]
-        return refit(Fit, task, x)
+        return task, x
+
+    def fit(self, row: int) -> Fit:
+        """The full `Fit` of one row, with its exact Hessian."""
+        at_least(row, -len(self), "row")
+        if row >= len(self):
+            raise InputError(f"There is no row {row}: the grid has {len(self):,} models, counted from 0.")
+        return refit(Fit, *self._optimum(row))
 
     @cached_property
     def best(self) -> Fit:
@@ -148,7 +156,7 @@ class Grid(Displayed):
                 f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, "
                 "repeated or outside the years."
             )
-        return tuple(found)
+        return (*found, *self.notes)
 
     def _leaders(self, most: int) -> Int[np.ndarray, " row"]:
         """The rows of the best models that can be ranked."""
@@ -207,6 +215,15 @@ def ranked(models: Sequence[Model], counts: Counts, n: int, outcome: Outcome, dr
     )
 
 
+def with_notes(grid: Grid, lanes: int = 1) -> Grid:
+    """The grid, warning if its best model is overfitted. `lanes` is the size of job that has compiled code already."""
+    if not grid._has_best:
+        return grid
+    task, x = grid._optimum(0)
+    notes = overfitting(task, x, task.effort(lanes))
+    return replace(grid, notes=tuple(text.replace(": ", ": in the best model, ", 1) for text in notes))
+
+
 def data_key(counts: Counts) -> str:
     """Equal for counts that hold the same observations, whatever errors are assumed for them."""
     return digest({name: (np.array(own.years), own.values, own.weight) for name, own in counts.series.items()})
@@ -240,6 +257,5 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Grid:
         own |= {f"estimate:{name}": fit._task.start[slot] for name, slot in column_names(fit._task).items()}
         outcomes.append({name: np.array([value]) for name, value in own.items()})
     first = next(iter(fits.values()))
-    return ranked(
-        [fit.model.replace(name=str(name)) for name, fit in fits.items()], first.counts, first.n, join(outcomes)
-    )
+    models = [fit.model.replace(name=str(name)) for name, fit in fits.items()]
+    return with_notes(ranked(models, first.counts, first.n, join(outcomes)))

@@ -30,8 +30,8 @@ def spare_observations(optimum: Optimum) -> dict[str, float]:
     """For each series whose variance is estimated, its surveys less the parameters it takes up."""
     if not optimum.series_sd:
         return {}
-    task, x = optimum._task, optimum._task.start[None]
-    used = leverages(task, x, *task.held(x), task.inputs[None], task.effort())
+    task = optimum._task
+    used = leverages(task, task.cells(task.start[None]), task.effort())
     return {name: float(task.counts[name].weight.sum() - used[name][0]) for name in optimum.series_sd}
 
 

@@ -21,11 +21,12 @@ from jaxleslie._model.checks import pair, tied_to
 from jaxleslie._model.model import Model, anonymous
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.layout import Layout, Wiring
-from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
+from jaxleslie._parameters.parameter import Parameter, elements, has_free, is_parameter, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.devices import chunk_width
 from jaxleslie._solve.packing import Packing
+from jaxleslie._solve.search import Cells
 
 Vector = Float[np.ndarray, " parameter"]
 ESTIMATED = ("real", "whole")
@@ -55,11 +56,15 @@ class Task:
     def whole(self) -> np.ndarray:
         return np.array([kind == "whole" for kind in self.layout.kinds], bool)
 
+    @cached_property
+    def concentrated(self) -> list[str]:
+        """The series whose variance is estimated in closed form."""
+        return [part.name for part in self.model.observations if part.error.concentrated(self.counts[part.name])]
+
     @property
     def k(self) -> int:
         """The number of estimated quantities, concentrated variances included."""
-        variances = sum(part.error.concentrated(self.counts[part.name]) for part in self.model.observations)
-        return int(self.free.sum()) + variances
+        return int(self.free.sum()) + len(self.concentrated)
 
     @property
     def n(self) -> int:
@@ -81,6 +86,10 @@ class Task:
         """Bounds that keep the whole-number parameters, and any `slots`, at their values in `x`."""
         still = self.whole | slots
         return np.where(still, x, self.lower), np.where(still, x, self.upper)
+
+    def cells(self, x: np.ndarray, slots: Any = False) -> Cells:
+        """A problem for each row of `x`. What is `held` says where it lies among the others."""
+        return Cells(x, *self.held(x, slots), np.tile(self.inputs, (len(x), 1)), x[:, self.whole | slots])
 
     def model_at(self, x: Any, z: Any = None) -> Model:
         """The user's model holding these values, which may be traced."""
@@ -133,7 +142,7 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     lower, upper = layout.lower, layout.upper
     for effect, limit in zip(model.effects, ranges, strict=True):
         if isinstance(effect, Steps) and not has_free(model.life_table):
-            own = np.isin(layout.names, [spec.same_as or name for name, spec in effect.factor.elements() if name])
+            own = np.isin(layout.names, [spec.same_as or name for name, spec in elements(effect.factor) if name])
             lower, upper = (
                 xp.where(own, xp.maximum(lower, limit[0]), lower),
                 xp.where(own, xp.minimum(upper, limit[1]), upper),
@@ -164,7 +173,7 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
     for effect, (low, high) in zip(model.effects, ranges, strict=True):
         if not isinstance(effect, Steps) or has_free(model.life_table):
             continue
-        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
+        for (name, spec), value in zip(elements(effect.factor), effect.factor.value, strict=True):
             held = value if spec.fixed else np.clip(np.clip(value, low, high), spec.lower, spec.upper)
             for what, number in (("is held at or past", held), ("starts at", value if effect.factor.given else held)):
                 if name and not low - 1e-9 <= number <= high + 1e-9:

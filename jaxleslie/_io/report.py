@@ -163,7 +163,7 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
         _add(page, result)
         warnings += result.warnings
         if isinstance(result, Grid) and result._has_best:
-            warnings += [f"Best model. {text}" for text in result.best.warnings]
+            warnings += [f"Best model. {text}" for text in result.best.warnings if not text.startswith("Overfitted")]
     models = getattr(results[0], "models", None) or [own for own in [getattr(results[0], "model", None)] if own]
     title = html.escape(", ".join(dict.fromkeys(model.name for model in models if model.name)) or "jaxleslie report")
     made_with = ", ".join(f"{name} {own}" for name, own in getattr(results[0], "versions", versions()).items())

@@ -19,16 +19,35 @@ NEIGHBOURS, SPREADING_ROUNDS = 10, 5
 DISTINCT = 1e-3
 """Optima whose values differ by more than this are different optima."""
 BATCH = 8192
+OTHER_KIND = 1.4
 
 
 class Cells(NamedTuple):
-    """`place` locates each cell among the others, nearness being the sum of absolute differences."""
+    """`place` locates each cell among the others, distance being the sum of absolute differences.
+
+    Cells of different `kind` lie `OTHER_KIND` further apart.
+    """
 
     x: Lanes
     lower: Lanes
     upper: Lanes
     inputs: Float[np.ndarray, "lane number"]
     place: Float[np.ndarray, "lane axis"]
+    kind: Any = 0
+
+    @property
+    def kinds(self) -> Indices:
+        return np.broadcast_to(self.kind, len(self.x))
+
+    def take(self, which: Any) -> "Cells":
+        return Cells._make(field[which] for field in self._replace(kind=self.kinds))
+
+    def distance(self, a: Indices, b: Indices) -> Float[np.ndarray, "..."]:
+        """Between the cells `a` and `b`, which broadcast against each other."""
+        distance = np.float32(OTHER_KIND) * (self.kinds[a] != self.kinds[b])
+        for axis in self.place.T[np.ptp(self.place, axis=0) > 0].astype(np.float32):
+            distance += np.abs(axis[a] - axis[b])
+        return distance
 
 
 class Found(NamedTuple):
@@ -54,16 +73,15 @@ def scatter(x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Gene
     return np.where(lower < upper, moved, x)
 
 
-def _parents(place: np.ndarray) -> Indices:
+def _parents(cells: Cells) -> Indices:
     """Within each family, join every cell to the nearest one that stands closer to the family's middle."""
-    cells = len(place)
-    members = np.minimum(np.arange(-(-cells // FAMILY) * FAMILY), cells - 1).reshape(-1, FAMILY)
+    count = len(cells.x)
+    members = np.minimum(np.arange(-(-count // FAMILY) * FAMILY), count - 1).reshape(-1, FAMILY)
     rank = np.abs(members - (members[:, :1] + members[:, -1:]) // 2)
     distance = np.where(rank[:, :, None] <= rank[:, None], np.inf, 1e-3 * rank[:, None]).astype(np.float32)
-    for axis in place.T[np.ptp(place, axis=0) > 0].astype(np.float32):
-        distance += np.abs(axis[members][:, :, None] - axis[members][:, None])
+    distance += cells.distance(members[:, :, None], members[:, None])
     nearest = np.take_along_axis(members, distance.argmin(axis=2), axis=1)
-    return np.where(rank == 0, -1, nearest).ravel()[:cells]
+    return np.where(rank == 0, -1, nearest).ravel()[:count]
 
 
 def standing(solution: Solution) -> Indices:
@@ -135,13 +153,13 @@ def search(
         return solution
 
     related = count > 10 * FAMILY
-    record = _Record(solve(np.arange(count), cells.x, parents=_parents(cells.place) if related else None))
+    record = _Record(solve(np.arange(count), cells.x, parents=_parents(cells) if related else None))
     everyone, news = np.arange(count), np.zeros(count, bool)
     if related and starts > 1:
         # A fresh set of families, from scattered starts and along another axis, reaches cells from other sides.
-        order = np.lexsort(np.roll(cells.place, 2, axis=1).T[::-1])
+        order = np.lexsort(np.roll(np.column_stack([-cells.kinds, cells.place]), 2, axis=1).T[::-1])
         x = scatter(cells.x, cells.lower, cells.upper, 1.5, rng)[order]
-        news[order] = record.add(order, solve(order, x, parents=_parents(cells.place[order])))
+        news[order] = record.add(order, solve(order, x, parents=_parents(cells.take(order))))
     remaining, together = np.arange(1 + related, starts), max(1, BATCH // count)
     for group in np.split(remaining, range(together, len(remaining), together)) if len(remaining) else ():
         which = np.tile(everyone, len(group))
@@ -163,7 +181,7 @@ def _offers(cells: Cells, record: _Record, sources: Indices) -> tuple[Indices, L
     """For each neighbour of the sources, the one of their optima that is least like any it has found itself."""
     nearest, keep = [], min(NEIGHBOURS + 1, len(cells.x))
     for part in np.split(sources, range(256, len(sources), 256)):
-        distance = sum(np.abs(axis[part, None] - axis[None]) for axis in cells.place.T.astype(np.float32))
+        distance = cells.distance(part[:, None], np.arange(len(cells.x))[None])
         nearest.append(np.argpartition(distance, keep - 1, axis=1)[:, :keep])
     targets, givers = np.concatenate(nearest).ravel(), np.repeat(sources, keep)
     targets, givers = targets[targets != givers], givers[targets != givers]
