@@ -6,6 +6,8 @@ from scipy import optimize
 from toy import warned
 
 import jaxleslie as jl
+from jaxleslie._inference.task import prepare
+from jaxleslie._solve.batch import minimise
 
 
 def test_the_best_model_equals_tmbs(best):
@@ -111,6 +113,15 @@ def test_a_likelihood_that_is_no_sum_of_squares_reaches_its_optimum():
     assert fit.sound
     np.testing.assert_allclose(toy.differences(likelihood, fit.estimate) * fit.se, 0, atol=1e-5)
     assert np.all(np.abs(fit.estimate - [0.9, 1.3, 1000, 20, 20, 0.5]) < 3 * fit.se)
+
+
+def test_a_start_that_is_wrong_by_orders_of_magnitude_still_reaches_the_optimum():
+    """The first step takes the sds to tens of millions, where every slope is tiny."""
+    model, data = toy.model(jl.Normal(jl.Parameter())), toy.counts(sd=0.3)
+    task = prepare(model, data)
+    start = np.array([[1.08, 7.2, 1233, 32, 18, 0.98]])
+    found = minimise(task.objective, start, task.lower, task.upper, task.inputs, task.effort())
+    assert found.value[0] == pytest.approx(jl.fit(model, data).nll)
 
 
 def test_a_catch_that_cannot_be_met_is_reported():

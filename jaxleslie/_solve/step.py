@@ -118,7 +118,9 @@ def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance
             (point.memory, state.memory),
         )
     )
-    scale = jnp.where(better & fresh, jnp.maximum(diagonal, state.scale / 4), state.scale)
+    # The scale shrinks slowly, to keep steps short where curvature fades. After a plunge in value it says nothing.
+    remembered = jnp.where(fall > 10 * (jnp.abs(lowest) + 1), 0, state.scale / 4)
+    scale = jnp.where(better & fresh, jnp.maximum(diagonal, remembered), state.scale)
 
     # A parameter with a slope but no curvature yet is given the curvature that moves it by a tenth.
     metric = jnp.where(scale > 0, scale, 10 * jnp.abs(gradient) / (jnp.abs(x) + 0.1))
