@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxleslie._demography.schedule import Schedule, Table
@@ -20,8 +21,8 @@ from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.projection import Census, Dynamics
 from jaxleslie._dynamics.rates import rates_under, yearly_values
 from jaxleslie._model.terms import Term
-from jaxleslie._observation.counts import Counts
-from jaxleslie._observation.families import Gaussian
+from jaxleslie._observation.counts import Counts, Series
+from jaxleslie._observation.families import Family, Gaussian
 from jaxleslie._observation.kinds import Observation
 from jaxleslie._parameters.tree import evolve, static
 
@@ -109,12 +110,33 @@ def fitted(model: Parts, counts: Counts) -> dict[str, Array]:
     return predict(model, survey_years(counts))
 
 
+def _by_gradient(function: Callable[..., Float[Array, ""]], *trees: Any) -> Float[Array, ""]:
+    """`function(*trees)`, differentiated through its gradient, so that each further direction costs one dot product."""
+    leaves, structure = jax.tree.flatten(trees)
+
+    def flat(*leaves: Any) -> Array:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    def along(leaves: Any, tangents: Any) -> tuple[Array, Array]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        value, slopes = jax.value_and_grad(flat, moving)(*leaves)
+        changes = (jnp.vdot(slope, tangents[i]) for i, slope in zip(moving, slopes, strict=True))
+        return value, sum(changes, jnp.zeros_like(value))
+
+    wrapped = jax.custom_jvp(flat)
+    wrapped.defjvp(along, symbolic_zeros=True)
+    return wrapped(*leaves)
+
+
+def _series_density(error: Family, predicted: Array, series: Series) -> Float[Array, ""]:
+    return series.weight @ error.log_density(predicted, series)
+
+
 def log_densities(model: Parts, counts: Counts, predicted: dict[str, Array]) -> dict[str, Array]:
     """The log density of each series, each set of deviations and each extra term."""
     found = {}
     for part in model.observations:
-        series = counts[part.name]
-        found[part.name] = series.weight @ part.error.log_density(predicted[part.name], series)
+        found[part.name] = _by_gradient(_series_density, part.error, predicted[part.name], counts[part.name])
     for name, z in innovations(model).items():
         found[name] = jax.scipy.stats.norm.logpdf(z).sum()
     return found | {term.name: term.log_density(model) for term in model.terms}
