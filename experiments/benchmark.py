@@ -4,11 +4,12 @@ Run it on an otherwise idle machine. Name parts to run only those.
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from common import Output, arguments
@@ -40,6 +41,11 @@ def tmb(folder: str, task: str, cores: int = 1) -> dict[str, float]:
     return run(["Rscript", str(HERE / "peer" / "run.R"), folder, task], cores)
 
 
+def middle(runs: Sequence[dict[str, float]]) -> dict[str, float]:
+    """Each figure's median. The two sides take turns, since a shared machine's speed drifts."""
+    return {name: statistics.median(own[name] for own in runs) for name in runs[0]}
+
+
 def faster(what: str, mine: float, other: float, target: str) -> Row:
     return what, mine, other, other / mine, target
 
@@ -55,7 +61,8 @@ def cold(folder: str) -> Iterator[Row]:
 
 
 def grid(folder: str) -> Iterator[Row]:
-    theirs, one, two = tmb(folder, "grid"), ours("grid"), ours("grid", cores=2)
+    turns = [(tmb(folder, "grid"), ours("grid"), ours("grid", cores=2)) for _ in range(3)]
+    theirs, one, two = map(middle, zip(*turns, strict=True))
     yield faster("2,000 models, one start, one core (s)", one["one"], theirs["seconds"], ">= 20")
     yield "  models at the reference optimum", one["one_reached"], theirs["reached"], float("nan"), ""
     yield faster("  two cores, against our one (s)", two["one"], one["one"], ">= 1.6")
@@ -77,7 +84,8 @@ def laplace(folder: str) -> Iterator[Row]:
 
 
 def scaling(_: str) -> Iterator[Row]:
-    found, small, large = ours("scaling"), ours("sized_grid", "1"), ours("sized_grid", "10")
+    found, turns = ours("scaling"), [(ours("sized_grid", "1"), ours("sized_grid", "10")) for _ in range(3)]
+    small, large = map(middle, zip(*turns, strict=True))
     for axis in ("ages", "years"):
         for what, key, unit in (("time an iteration (us)", "seconds", 1e6), ("working memory (MB)", "bytes", 1e-6)):
             bigger, base = unit * found[f"{axis}_{key}"], unit * found[f"base_{key}"]

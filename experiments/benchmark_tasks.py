@@ -4,6 +4,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,14 +20,14 @@ SLOTS = [range(1980, 1985), range(1986, 1990), range(1991, 1996), range(1997, 20
 
 
 def seconds(action: Callable[[], Any], times: int = 3) -> float:
-    """The best of several runs, after one that compiles."""
+    """The median of several runs, after one that compiles."""
     action()
     taken = []
     for _ in range(times):
         began = time.perf_counter()
         action()
         taken.append(time.perf_counter() - began)
-    return min(taken)
+    return float(np.median(taken))
 
 
 def peak_gb() -> float:
@@ -66,8 +67,11 @@ def laplace() -> dict[str, float]:
 
 
 def scaling() -> dict[str, float]:
-    """Ten iterations of 64 lanes on simulated counts, and the working memory of the compiled round."""
-    found = {}
+    """Seven iterations of 64 lanes on simulated counts, and the working memory of the compiled round.
+
+    No lane converges sooner, so each size takes the same mix of steps. The sizes are timed in turn.
+    """
+    found, jobs = {}, {}
     for name, ages, years in (("base", 32, 29), ("ages", 320, 29), ("years", 32, 290)):
         table = jl.Calibrated(jl.LifeTable(np.full(ages, 0.85), np.arange(ages) >= 4), by="fecundity")
         model = jl.load("holmes")[0].replace(life_table=table, breakpoints=[years * i // 5 for i in (1, 2, 3, 4)])
@@ -79,17 +83,19 @@ def scaling() -> dict[str, float]:
                 dict(zip(("nonpups", "pups", "juvenile_fraction"), noise * [[3e4], [2e4], [0.4]], strict=True)),
             ),
         )
-        lanes = task.objective, np.tile(task.start, (64, 1)), task.lower, task.upper, task.inputs, Effort(32, 10, 0)
-        found[f"{name}_seconds"] = seconds(lambda lanes=lanes: minimise(*lanes)) / minimise(*lanes).iterations.sum()
+        lanes = task.objective, np.tile(task.start, (64, 1)), task.lower, task.upper, task.inputs, Effort(32, 7, 0)
+        jobs[name] = partial(minimise, *lanes)
+        assert (jobs[name]().iterations == 7).all()
         (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
         found[f"{name}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
-    return found
+    taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(9)], axis=0)
+    return found | {f"{name}_seconds": own / (64 * 7) for name, own in zip(jobs, taken, strict=True)}
 
 
 def sized_grid(factor: str) -> dict[str, float]:
     model, counts = jl.load("holmes")
     tables = {f"{name} {i}": table for i in range(int(factor)) for name, table in model.candidates.life_tables.items()}
-    taken = seconds(lambda: jl.grid(model, counts, life_table=tables, breakpoints=SLOTS, starts=1), 1)
+    taken = seconds(lambda: jl.grid(model, counts, life_table=tables, breakpoints=SLOTS, starts=1))
     return {"seconds": taken, "gb": peak_gb()}
 
 

@@ -45,7 +45,7 @@ fit <- function(name, years) {
   list(model = model, nll = found$objective + jacobian, lower = lower, upper = upper)
 }
 say <- function(name, value) cat(name, format(value, digits = 10), "\n")
-seconds <- function(action, times, each = 1) min(replicate(times, system.time(for (i in 1:each) action())[3])) / each
+seconds <- function(action, times, each = 1) median(replicate(times, system.time(for (i in 1:each) action())[3])) / each
 best <- c(1983, 1988, 1992, 1997)
 
 if (task == "cold") {
