@@ -22,12 +22,12 @@ def truth() -> tuple[jl.Model, jl.Fit]:
 
 
 def trial(replicates: int, seed: int) -> list[dict[str, object]]:
-    """One data set, fitted from scratch as a user would. A fit that is not sound gives no interval."""
+    """One data set, fitted from scratch as a user would. Overfitted fits count, so as not to flatter."""
     model, true = truth()
     with jax.enable_x64(True):
         counts = true.model.simulate(true.counts, jax.random.key(seed))
     fit, rows = jl.fit(model, counts), []
-    for method in METHODS if fit.sound else ():
+    for method in METHODS if fit.converged and not fit.unidentifiable else ():
         intervals = fit.confint(method=method, replicates=replicates, seed=10**6 + seed)
         for name, value in true.parameters.items():
             lower, upper = intervals[name]
@@ -47,7 +47,7 @@ def main() -> None:
         table = pd.DataFrame([row for rows in trials for row in rows])
 
     out, rows = Output(options.out), []
-    print(f"{table.seed.nunique()} of {options.datasets} simulated data sets gave a sound fit.")
+    print(f"{table.seed.nunique()} of {options.datasets} simulated data sets gave a converged, identifiable fit.")
     each = 100 * table.pivot_table(index="name", columns="method", values="covered", sort=False)
     out.table("by_parameter", "Coverage (%) of the intervals given", each.reset_index(), 1)
     for method, own in table.groupby("method", sort=False):

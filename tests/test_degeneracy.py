@@ -75,3 +75,4 @@ def test_a_series_that_spends_most_of_its_surveys_is_named(holmes, best):
     assert warned(grid.best, "Overfitted: pups spends 9.7 of its 16 surveys")
     assert warned(jl.compare([best, grid.best]), "Overfitted")
     assert not warned(best, "Overfitted")
+    assert (grid.best.converged, grid.best.sound) == (True, False)

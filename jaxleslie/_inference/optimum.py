@@ -104,8 +104,9 @@ class Optimum(Estimates):
 
     @property
     def sound(self) -> bool:
-        """Converged, with every parameter identifiable and enough data for AICc. Bounds are reported apart."""
-        return self.converged and not self.unidentifiable and not np.isnan(self.aicc)
+        """Converged, identifiable, not overfitted, and with enough data for AICc. Bounds are reported apart."""
+        overfitted = any(text.startswith("Overfitted") for text in self.notes)
+        return self.converged and not (self.unidentifiable or overfitted or np.isnan(self.aicc))
 
     @property
     def aic(self) -> float:
