@@ -4,21 +4,20 @@ import abc
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleslie._dynamics.groups import Axes, Group
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.tree import static
+from jaxleslie._parameters.tree import Plain, static
 
 Years = Int[np.ndarray, " year"]
 RATES = ("survival", "fecundity", "linked", "capacity", "removals")
 RULES = ("uniform", "ramp", "add", "logit", "set")
 
 
-class Named(eqx.Module):
+class Named(Plain):
     name: str = static()
 
 

@@ -4,13 +4,12 @@ import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from jaxleslie._demography.schedule import Form
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.tree import static
+from jaxleslie._parameters.tree import Plain, static
 
 AgeRange = tuple[int, int | None]
 
@@ -91,7 +90,7 @@ class Axes:
         return mask * self.region_mask(region, owner)[:, None, None]
 
 
-class Group(eqx.Module):
+class Group(Plain):
     """The animals that a part of a model concerns. Leaving a field out means all.
 
     `ages`: 3, (1, 3) or "1-3", (4, None) or "4+". `stage`: "female", "male", "immature" or "mature".

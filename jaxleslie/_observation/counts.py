@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jaxleslie import _limits
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
+from jaxleslie._parameters.tree import Plain, as_floats, evolve, is_traced, static
 from jaxleslie._text import Columns, Displayed, columns_of
 
 
-class Series(eqx.Module):
+class Series(Plain):
     """One series without its gaps, in order of year. A year stands twice if it was surveyed twice.
 
     `weight` is 1, or 0 for an observation that a refit leaves out.

@@ -4,7 +4,6 @@ import abc
 import math
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxleslie._errors import InputError
 from jaxleslie._observation.counts import Series
 from jaxleslie._parameters.parameter import Value, bounded
-from jaxleslie._parameters.tree import evolve, static
+from jaxleslie._parameters.tree import Plain, evolve, static
 
 Predicted = Float[Array, "survey *category"]
 EXACT = 1e-4
@@ -28,7 +27,7 @@ def positive(mean: Array) -> Array:
     return jnp.where(mean < floor, floor, mean)
 
 
-class Family(eqx.Module):
+class Family(Plain):
     """The distribution of a series about its prediction. A subclass defines the three abstract methods."""
 
     @abc.abstractmethod

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.prior import Prior
-from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
+from jaxleslie._parameters.tree import Plain, as_floats, evolve, is_traced, static
 
 T = TypeVar("T")
 
@@ -54,7 +54,7 @@ class Spec:
         return edge + side * max(abs(edge), 1) / 2
 
 
-class Parameter(eqx.Module):
+class Parameter(Plain):
     """A number, or an array of numbers, to estimate.
 
     `value` is the start, or the value itself when `fixed`; leave it out to let the model choose.
@@ -94,10 +94,7 @@ class Parameter(eqx.Module):
 
 
 def elements(parameter: Parameter) -> Iterator[tuple[str | None, Spec]]:
-    """Each element's full name (None for padding) and settings, in row-major order.
-
-    This is no method because Equinox builds a module for every method call, and this is called often.
-    """
+    """Each element's full name (None for padding) and settings, in row-major order."""
     name, spec, shape = parameter.name, parameter.spec, np.shape(parameter.value)
     if not shape:
         yield name, spec

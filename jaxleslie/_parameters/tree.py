@@ -16,6 +16,12 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
+class Plain(eqx.Module):
+    """A module whose methods are plain ones. Equinox makes a pytree of every method called, which is slow."""
+
+    __getattribute__ = object.__getattribute__
+
+
 def static(**options: Any) -> Any:
     """A module field that is part of the pytree's structure, not a leaf."""
     return eqx.field(static=True, **options)
