@@ -86,12 +86,12 @@ def laplace(folder: str) -> Iterator[Row]:
 def scaling(_: str) -> Iterator[Row]:
     found, turns = ours("scaling"), [(ours("sized_grid", "1"), ours("sized_grid", "10")) for _ in range(3)]
     small, large = map(middle, zip(*turns, strict=True))
-    for axis in ("ages", "years"):
-        for what, key, unit in (("time an iteration (us)", "seconds", 1e6), ("working memory (MB)", "bytes", 1e-6)):
+    for axis in ("ages", "years", "models"):
+        for what, key, unit in (("time an iteration (ms)", "seconds", 1e3), ("working memory (MB)", "bytes", 1e-6)):
             bigger, base = unit * found[f"{axis}_{key}"], unit * found[f"base_{key}"]
             yield f"10 times the {axis}: {what}", bigger, base, bigger / base, "<= 10"
     for what, key in (("time (s)", "seconds"), ("peak memory (GB)", "gb")):
-        yield f"10 times the grid: {what}", large[key], small[key], large[key] / small[key], "<= 10"
+        yield f"a whole grid of 20,000, against 2,000: {what}", large[key], small[key], large[key] / small[key], "<= 10"
 
 
 def sir(_: str, proposals: int = 5_000_000) -> Iterator[Row]:

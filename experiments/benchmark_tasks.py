@@ -67,12 +67,13 @@ def laplace() -> dict[str, float]:
 
 
 def scaling() -> dict[str, float]:
-    """Seven iterations of 64 lanes on simulated counts, and the working memory of the compiled round.
+    """Seven iterations of every model, on simulated counts, and the working memory of the compiled round.
 
     No lane converges sooner, so each size takes the same mix of steps. The sizes are timed in turn.
     """
     found, jobs = {}, {}
-    for name, ages, years in (("base", 32, 29), ("ages", 320, 29), ("years", 32, 290)):
+    sizes = {"base": (32, 29, 128), "ages": (320, 29, 128), "years": (32, 290, 128), "models": (32, 29, 1280)}
+    for name, (ages, years, models) in sizes.items():
         table = jl.Calibrated(jl.LifeTable(np.full(ages, 0.85), np.arange(ages) >= 4), by="fecundity")
         model = jl.load("holmes")[0].replace(life_table=table, breakpoints=[years * i // 5 for i in (1, 2, 3, 4)])
         noise = np.exp(np.random.default_rng(0).normal(0, 0.1, (3, years)))
@@ -83,13 +84,13 @@ def scaling() -> dict[str, float]:
                 dict(zip(("nonpups", "pups", "juvenile_fraction"), noise * [[3e4], [2e4], [0.4]], strict=True)),
             ),
         )
-        lanes = task.objective, np.tile(task.start, (64, 1)), task.lower, task.upper, task.inputs, Effort(32, 7, 0)
+        lanes = task.objective, np.tile(task.start, (models, 1)), task.lower, task.upper, task.inputs, Effort(32, 7, 0)
         jobs[name] = partial(minimise, *lanes)
         assert (jobs[name]().iterations == 7).all()
         (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
         found[f"{name}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
-    taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(9)], axis=0)
-    return found | {f"{name}_seconds": own / (64 * 7) for name, own in zip(jobs, taken, strict=True)}
+    taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(7)], axis=0)
+    return found | {f"{name}_seconds": own / 7 for name, own in zip(jobs, taken, strict=True)}
 
 
 def sized_grid(factor: str) -> dict[str, float]:
