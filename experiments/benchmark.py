@@ -50,6 +50,11 @@ def faster(what: str, mine: float, other: float, target: str) -> Row:
     return what, mine, other, other / mine, target
 
 
+def extremes(turns: Sequence[tuple[float, float]]) -> Iterator[Row]:
+    for what, pick in (("worst", min), ("best", max)):
+        yield faster(f"  in the {what} turn", *pick(turns, key=lambda times: times[1] / times[0]), "")
+
+
 def cold(folder: str) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         first, again = (
@@ -61,11 +66,13 @@ def cold(folder: str) -> Iterator[Row]:
 
 
 def grid(folder: str) -> Iterator[Row]:
-    turns = [(tmb(folder, "grid"), ours("grid"), ours("grid", cores=2)) for _ in range(3)]
+    turns = [(tmb(folder, "grid"), ours("grid"), ours("grid", cores=2)) for _ in range(7)]
     theirs, one, two = map(middle, zip(*turns, strict=True))
     yield faster("2,000 models, one start, one core (s)", one["one"], theirs["seconds"], ">= 20")
     yield "  models at the reference optimum", one["one_reached"], theirs["reached"], float("nan"), ""
-    yield faster("  two cores, against our one (s)", two["one"], one["one"], ">= 1.6")
+    yield from extremes([(mine["one"], other["seconds"]) for other, mine, _ in turns])
+    yield faster("2,000 models on two cores, against our one (s)", two["one"], one["one"], ">= 1.6")
+    yield from extremes([(both["one"], mine["one"]) for _, mine, both in turns])
     yield faster("2,000 models, default starts, one core (s)", one["default"], theirs["seconds"], ">= 6")
     yield "  models at the reference optimum", one["default_reached"], theirs["reached"], float("nan"), "1998 models"
 
