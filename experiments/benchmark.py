@@ -4,6 +4,7 @@ Run it on an otherwise idle machine. Name parts to run only those.
 """
 
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -29,8 +30,8 @@ def run(command: list[str], cores: int, **environment: str) -> dict[str, float]:
     wall = time.perf_counter() - began
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    pairs = (line.split() for line in done.stdout.splitlines())
-    return {pair[0]: float(pair[1]) for pair in pairs if len(pair) == 2 and pair[1][0].isdigit()} | {"wall": wall}
+    pairs = re.findall(r"^(\w+) (\d\S*) *$", done.stdout, re.MULTILINE)
+    return {name: float(value) for name, value in pairs} | {"wall": wall}
 
 
 def ours(*task: str, cores: int = 1) -> dict[str, float]:
