@@ -14,7 +14,7 @@ from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
 from jaxleslie._observation.counts import Counts
-from jaxleslie._parameters.parameter import elements, parameters_in
+from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._progress import Report, portion
 from jaxleslie._solve.batch import Indices, Solution
 from jaxleslie._solve.search import Cells, search
@@ -31,7 +31,7 @@ def column_names(task: Task) -> dict[str, int]:
     """Each estimated slot, named so as to mean the same in every cell: periods by number, as in `birth[#2]`."""
     names = {name: i for i, name in enumerate(task.layout.names) if task.free[i]}
     for effect in filter(follows_model, task.model.effects):
-        for period, (name, spec) in enumerate(elements(effect.factor), 1):
+        for period, (name, spec) in enumerate(effect.factor.elements(), 1):
             if (spec.same_as or name) in task.layout.names:
                 names.pop(name or "", None)
                 if task.free[slot := task.layout.names.index(spec.same_as or name)]:
@@ -51,7 +51,7 @@ class Templates:
         self.tasks: list[Task] = []
         self._known: dict[tuple[float, ...], int] = {}
         named = [
-            spec.same_as or "" for model in models for found in parameters_in(model) for _, spec in elements(found)
+            spec.same_as or "" for model in models for found in parameters_in(model) for _, spec in found.elements()
         ]
         named += [f"[{label}]" for model in models for found in parameters_in(model) for label, _ in found.overrides]
         labels = (name.rpartition("[")[2].rstrip("]") for name in named)

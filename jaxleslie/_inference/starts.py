@@ -8,7 +8,7 @@ from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.families import Normal
 from jaxleslie._observation.kinds import Count
-from jaxleslie._parameters.parameter import Value, elements, is_parameter
+from jaxleslie._parameters.parameter import Value, is_parameter
 
 
 def _free(field: Value) -> bool:
@@ -22,7 +22,7 @@ def size_names(model: Model) -> dict[str, tuple[str, bool]]:
         return {region: (own.name, own.given) for region, own in size.items() if _free(own)}
     if not _free(size):
         return {}
-    return {region: (name or "", size.given) for region, (name, _) in zip(regions, elements(size), strict=False)}
+    return {region: (name or "", size.given) for region, (name, _) in zip(regions, size.elements(), strict=False)}
 
 
 def rescaling(model: Model, counts: Counts, predicted: dict[str, Any], crowds: list[Any]) -> dict[str, float]:

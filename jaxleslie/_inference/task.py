@@ -21,7 +21,7 @@ from jaxleslie._model.checks import pair, tied_to
 from jaxleslie._model.model import Model, anonymous
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.layout import Layout, Wiring
-from jaxleslie._parameters.parameter import Parameter, elements, has_free, is_parameter, tie, unwrap
+from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.devices import chunk_width
@@ -142,7 +142,7 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     lower, upper = layout.lower, layout.upper
     for effect, limit in zip(model.effects, ranges, strict=True):
         if isinstance(effect, Steps) and not has_free(model.life_table):
-            own = np.isin(layout.names, [spec.same_as or name for name, spec in elements(effect.factor) if name])
+            own = np.isin(layout.names, [spec.same_as or name for name, spec in effect.factor.elements() if name])
             lower, upper = (
                 xp.where(own, xp.maximum(lower, limit[0]), lower),
                 xp.where(own, xp.minimum(upper, limit[1]), upper),
@@ -173,7 +173,7 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
     for effect, (low, high) in zip(model.effects, ranges, strict=True):
         if not isinstance(effect, Steps) or has_free(model.life_table):
             continue
-        for (name, spec), value in zip(elements(effect.factor), effect.factor.value, strict=True):
+        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
             held = value if spec.fixed else np.clip(np.clip(value, low, high), spec.lower, spec.upper)
             for what, number in (("is held at or past", held), ("starts at", value if effect.factor.given else held)):
                 if name and not low - 1e-9 <= number <= high + 1e-9:

@@ -11,7 +11,7 @@ from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, choose, suggest
 from jaxleslie._model.likelihood import Parts, years_of
 from jaxleslie._observation.counts import Counts
-from jaxleslie._parameters.parameter import elements, parameters_in
+from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._parameters.tree import evolve, is_traced
 
 P = TypeVar("P", bound=Parts)
@@ -50,7 +50,7 @@ def check_parts(model: Parts) -> None:
         if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, 1:].any():
             raise InputError(f"{effect.name} acts on the fecundity of animals that do not give birth.")
     check_movement(model.movement, axes)
-    names = [name for found in parameters_in(model) for name, spec in elements(found) if not spec.same_as]
+    names = [name for found in parameters_in(model) for name, spec in found.elements() if not spec.same_as]
     for found in parameters_in(model.terms):
         if found.spec.same_as:
             choose(found.spec.same_as, filter(None, names), "parameter in a penalty:")

@@ -8,16 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.parameter import (
-    Parameter,
-    Spec,
-    check_values,
-    elements,
-    map_parameters,
-    owners,
-    parameters_in,
-    tie,
-)
+from jaxleslie._parameters.parameter import Parameter, Spec, map_parameters, owners, parameters_in, tie
 from jaxleslie._parameters.tree import as_floats, evolve, is_traced
 
 T = TypeVar("T")
@@ -31,7 +22,7 @@ def values_by_name(tree: Any) -> dict[str, Any]:
 
 def _known_names(tree: Any) -> list[str]:
     found = parameters_in(tree)
-    members = (name for parameter in found for name, _ in elements(parameter) if name)
+    members = (name for parameter in found for name, _ in parameter.elements() if name)
     return list(dict.fromkeys([*(parameter.name for parameter in found), *members]))
 
 
@@ -44,7 +35,7 @@ def with_values(tree: T, values: Mapping[str, Any]) -> T:
     xp = jnp if is_traced((dict(values), parameters_in(tree))) else np
 
     def update(parameter: Parameter) -> Parameter:
-        names = [name for name, _ in elements(parameter)]
+        names = [name for name, _ in parameter.elements()]
         if parameter.name not in values and not any(name in values for name in names):
             return parameter
         shape = np.shape(parameter.value)
@@ -65,7 +56,7 @@ def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
         targets = [other for other in values_by_name(tree) if other != name]
         choose(settings["same_as"], targets, f"parameter for {name} to share,")
         for parameter in parameters_in(tree):
-            if any(spec.same_as == name for _, spec in elements(parameter)):
+            if any(spec.same_as == name for _, spec in parameter.elements()):
                 raise InputError(f"Other parameters take the value of {name}, so it cannot take another's.")
     for bound in {"lower", "upper"} & set(settings):
         settings[bound] = float(as_floats(settings[bound], f"The {bound} bound of {name}"))
@@ -76,7 +67,7 @@ def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
         return dataclasses.replace(spec, **settings)
 
     def update(parameter: Parameter) -> Parameter:
-        specs = dict(elements(parameter))
+        specs = dict(parameter.elements())
         if parameter.name == name:
             overrides = tuple((label, changed(spec)) for label, spec in parameter.overrides)
             parameter = evolve(parameter, spec=changed(parameter.spec), overrides=overrides)
@@ -87,11 +78,11 @@ def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
         else:
             return parameter
         if value is None:
-            bounds = np.array([(spec.lower, spec.upper) for _, spec in elements(parameter)])
+            bounds = np.array([(spec.lower, spec.upper) for _, spec in parameter.elements()])
             inside = np.clip(np.ravel(parameter.value), *bounds.T).reshape(np.shape(parameter.value))
             parameter = evolve(parameter, value=inside)
         parameter = evolve(parameter, given=parameter.given or value is not None)
-        check_values(parameter)
+        parameter.check()
         return parameter
 
     return tie(map_parameters(update, tree))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie._errors import InputError
-from jaxleslie._parameters.parameter import Spec, elements, is_parameter, tie
+from jaxleslie._parameters.parameter import Spec, is_parameter, tie
 from jaxleslie._parameters.tree import is_traced
 
 T = TypeVar("T")
@@ -64,7 +64,7 @@ class Layout:
         keys: list[list[str]] = []
         for leaf, parameter in found:
             keys.append([])
-            for j, (name, spec) in enumerate(elements(parameter)):
+            for j, (name, spec) in enumerate(parameter.elements()):
                 key = spec.same_as or name or f"\0{leaf},{j}"
                 keys[-1].append(key)
                 shared[key] = _merge(shared.get(key), spec)

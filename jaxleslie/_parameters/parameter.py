@@ -92,24 +92,24 @@ class Parameter(Plain):
         self.name, self.kind, self.labels, self.overrides = name, "real", None, ()
         self.spec.check(what, self.value)
 
+    def elements(self) -> Iterator[tuple[str | None, Spec]]:
+        """Each element's full name (None for padding) and settings, in row-major order."""
+        shape = np.shape(self.value)
+        if not shape:
+            yield self.name, self.spec
+            return
+        overrides = dict(self.overrides)
+        for label in self.labels or (",".join(map(str, index)) for index in np.ndindex(shape)):
+            if label is None:
+                yield None, Spec(fixed=True)
+            else:
+                yield f"{self.name}[{label}]", overrides.get(label, self.spec)
 
-def elements(parameter: Parameter) -> Iterator[tuple[str | None, Spec]]:
-    """Each element's full name (None for padding) and settings, in row-major order."""
-    name, spec, shape = parameter.name, parameter.spec, np.shape(parameter.value)
-    if not shape:
-        yield name, spec
-        return
-    overrides = dict(parameter.overrides)
-    for label in parameter.labels or (",".join(map(str, index)) for index in np.ndindex(shape)):
-        yield (None, Spec(fixed=True)) if label is None else (f"{name}[{label}]", overrides.get(label, spec))
-
-
-def check_values(parameter: Parameter) -> None:
-    held = parameter.value
-    values = [held] * np.size(held) if is_traced(held) else np.ravel(held)
-    for (name, spec), value in zip(elements(parameter), values, strict=True):
-        if name is not None and spec.same_as is None:
-            spec.check(name, value)
+    def check(self) -> None:
+        values = [self.value] * np.size(self.value) if is_traced(self.value) else np.ravel(self.value)
+        for (name, spec), value in zip(self.elements(), values, strict=True):
+            if name is not None and spec.same_as is None:
+                spec.check(name, value)
 
 
 def is_parameter(node: Any) -> bool:
@@ -121,7 +121,7 @@ def parameters_in(tree: Any) -> list[Parameter]:
 
 
 def has_free(tree: Any) -> bool:
-    return any(not spec.fixed for found in parameters_in(tree) for _, spec in elements(found))
+    return any(not spec.fixed for found in parameters_in(tree) for _, spec in found.elements())
 
 
 def map_parameters(function: Callable[[Parameter], Any], tree: T) -> T:
@@ -147,7 +147,7 @@ def bounded(
     spec = dataclasses.replace(field.spec, lower=max(field.spec.lower, lower), upper=min(field.spec.upper, upper))
     value = field.value if field.given else np.full(np.shape(field.value), spec.inside(start), float)
     field = evolve(field, name=field.name or name, spec=spec, value=value)
-    check_values(field)
+    field.check()
     return field
 
 
@@ -168,7 +168,7 @@ def owners(found: list[Parameter]) -> dict[str, tuple[int, int]]:
     own: dict[str, tuple[int, int]] = {}
     borrowed: dict[str, tuple[int, int]] = {}
     for i, parameter in enumerate(found):
-        for j, (name, spec) in enumerate(elements(parameter)):
+        for j, (name, spec) in enumerate(parameter.elements()):
             if name:
                 (borrowed if spec.same_as else own).setdefault(spec.same_as or name, (i, j))
     return own | {name: place for name, place in borrowed.items() if name not in own}
@@ -180,7 +180,7 @@ def _tied(leaves: list[Any]) -> list[Any]:
     found, leaves = [leaves[i] for i in places], list(leaves)
     owner = owners(found)
     for i, parameter in enumerate(found):
-        sources = [owner.get(spec.same_as or name or "", (i, j)) for j, (name, spec) in enumerate(elements(parameter))]
+        sources = [owner.get(spec.same_as or name or "", (i, j)) for j, (name, spec) in enumerate(parameter.elements())]
         if any(source != (i, j) for j, source in enumerate(sources)):
             xp = jnp if is_traced([own.value for own in found]) else np
             values = xp.stack([xp.ravel(found[k].value)[j] for k, j in sources])
