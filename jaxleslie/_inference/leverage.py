@@ -30,7 +30,7 @@ def _sd_slots(task: Task) -> dict[str, int]:
     slots = {}
     for part in task.model.observations:
         series, sd = task.counts[part.name], part.error.sd if isinstance(part.error, Gaussian) else None
-        if sd is not None and is_parameter(sd) and series.sd is None and series.cv is None:
+        if sd is not None and is_parameter(sd) and not series.has_errors:
             name = sd.spec.same_as or sd.name
             if name in task.layout.names and task.lower[slot := task.layout.names.index(name)] <= 0 < task.upper[slot]:
                 slots[part.name] = slot

@@ -25,6 +25,11 @@ class Series(Plain):
     sd: Float[Any, " survey"] | None = None
     cv: Float[Any, " survey"] | None = None
 
+    @property
+    def has_errors(self) -> bool:
+        """Whether each survey comes with an sd or cv of its own."""
+        return self.sd is not None or self.cv is not None
+
 
 class Counts(Displayed, eqx.Module):
     """Observations by year: `Counts(years, {"pups": [...], "adults": [...]})`.

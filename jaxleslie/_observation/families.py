@@ -67,7 +67,7 @@ class Family(Plain):
 
 
 def _refuse_errors(name: str, series: Series, family: str) -> None:
-    if series.sd is not None or series.cv is not None:
+    if series.has_errors:
         raise InputError(f"{name} comes with an sd or cv, which {family} errors cannot use.")
 
 
@@ -91,7 +91,7 @@ class Gaussian(Family):
         """The square of the data's typical size on the errors' scale."""
 
     def concentrated(self, series: Series) -> bool:
-        return self.sd is None and series.sd is None and series.cv is None
+        return self.sd is None and not series.has_errors
 
     def errors(self, predicted: Predicted, series: Series) -> Predicted:
         return self.forward(series.values) - self.forward(predicted)
@@ -101,7 +101,7 @@ class Gaussian(Family):
         if self.concentrated(series):
             squares = series.weight @ self.errors(predicted, series) ** 2
             return jnp.sqrt(squares / jnp.maximum(series.weight.sum(), 1) + 1e-20 * self.magnitude(series))
-        if series.sd is None and series.cv is None:
+        if not series.has_errors:
             return positive(self.sd)
         return self.given(series) if self.sd is None else jnp.sqrt(self.given(series) ** 2 + self.sd**2)
 
@@ -125,7 +125,7 @@ class Gaussian(Family):
         return self.backward(self.forward(predicted) + self.spread(predicted, series) * noise)
 
     def exact(self, predicted: Predicted, series: Series) -> Any:
-        if series.sd is not None or series.cv is not None:
+        if series.has_errors:
             return False
         limit = EXACT**2 * self.magnitude(series)
         close = series.weight @ self.errors(predicted, series) ** 2 < limit * series.weight.sum()
@@ -135,7 +135,7 @@ class Gaussian(Family):
         return self if self.sd is None else evolve(self, sd=bounded(self.sd, f"{name}_sd", 0.1, 0))
 
     def check(self, name: str, series: Series) -> None:
-        alone = series.sd is None and series.cv is None
+        alone = not series.has_errors
         if alone and isinstance(self.sd, np.ndarray) and not np.all(self.sd > 0):
             raise InputError(f"The fixed sd of {name} must be above 0.")
 

@@ -41,7 +41,7 @@ def _backwards(task: Task, series: str, year: int) -> Backwards:
     data, sizes = task.counts[series], {name for name, _ in size_names(task.model).values()}
     choose(year, data.years, f"survey year of {series},")
     survey = data.years.index(year)
-    if len(sizes) != 1 or (data.sd is None and data.cv is None) or not data.values[survey] > 0:
+    if len(sizes) != 1 or not data.has_errors or not data.values[survey] > 0:
         raise InputError(
             "The backwards solve needs one estimated initial size, "
             f"and a positive {series} in {year} with its own sd or cv."
