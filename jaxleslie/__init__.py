@@ -49,7 +49,6 @@ if TYPE_CHECKING:
     from jaxleslie._inference.grid import grid as grid
     from jaxleslie._inference.implicit import optimum as optimum
     from jaxleslie._inference.intervals import Intervals as Intervals
-    from jaxleslie._inference.placements import Placements as Placements
     from jaxleslie._inference.profile import Profile as Profile
     from jaxleslie._inference.profile import Surface as Surface
     from jaxleslie._inference.ranking import Grid as Grid
@@ -57,18 +56,11 @@ if TYPE_CHECKING:
     from jaxleslie._inference.selection import breakpoint_test as breakpoint_test
     from jaxleslie._inference.selection import model_recovery as model_recovery
     from jaxleslie._inference.training import constrain as constrain
-    from jaxleslie._io.matrices import read_matrix as read_matrix
-    from jaxleslie._io.model_file import load as load
-    from jaxleslie._io.report import report as report
-    from jaxleslie._io.saved import Checkpoint as Checkpoint
-    from jaxleslie._io.saved import restore as restore
-    from jaxleslie._io.saved import save as save
-    from jaxleslie._io.tables import read_counts as read_counts
-    from jaxleslie._io.tables import read_covariates as read_covariates
-    from jaxleslie._io.tables import read_life_table as read_life_table
     from jaxleslie._model.model import Model as Model
+    from jaxleslie._model.placements import Placements as Placements
     from jaxleslie._model.terms import Penalty as Penalty
     from jaxleslie._model.terms import Term as Term
+    from jaxleslie._model_files.load import load as load
     from jaxleslie._observation.counts import Counts as Counts
     from jaxleslie._observation.families import Family as Family
     from jaxleslie._observation.families import LogNormal as LogNormal
@@ -83,6 +75,14 @@ if TYPE_CHECKING:
     from jaxleslie._observation.kinds import Ratio as Ratio
     from jaxleslie._parameters.parameter import Parameter as Parameter
     from jaxleslie._parameters.prior import Prior as Prior
+    from jaxleslie._report.page import report as report
+    from jaxleslie._storage.saved import Checkpoint as Checkpoint
+    from jaxleslie._storage.saved import restore as restore
+    from jaxleslie._storage.saved import save as save
+    from jaxleslie._tables.matrices import read_matrix as read_matrix
+    from jaxleslie._tables.readers import read_counts as read_counts
+    from jaxleslie._tables.readers import read_covariates as read_covariates
+    from jaxleslie._tables.readers import read_life_table as read_life_table
 
 _MODULES = {
     "_errors": "InputError",
@@ -118,14 +118,14 @@ _MODULES = {
     "_inference.forecast": "Forecast forecast",
     "_inference.grid": "grid",
     "_inference.implicit": "optimum",
-    "_inference.placements": "Placements",
+    "_model.placements": "Placements",
     "_inference.ranking": "Grid compare",
     "_inference.training": "constrain",
-    "_io.model_file": "load",
-    "_io.report": "report",
-    "_io.saved": "Checkpoint restore save",
-    "_io.tables": "read_counts read_covariates read_life_table",
-    "_io.matrices": "read_matrix",
+    "_model_files.load": "load",
+    "_report.page": "report",
+    "_storage.saved": "Checkpoint restore save",
+    "_tables.readers": "read_counts read_covariates read_life_table",
+    "_tables.matrices": "read_matrix",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
 __all__ = [*_HOME, "plot"]

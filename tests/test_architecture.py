@@ -10,10 +10,13 @@ LAYERS = [
     "_dynamics",
     "_observation",
     "_model",
+    "_tables",
+    "_model_files",
     "_solve",
     "_inference",
+    "_storage",
     "plot",
-    "_io",
+    "_report",
     "_cli",
 ]
 

@@ -3,7 +3,7 @@ import pytest
 import toy
 
 import jaxleslie as jl
-from jaxleslie._io.examples import copy_example, example_names
+from jaxleslie._model_files.examples import copy_example, example_names
 
 
 @pytest.fixture

@@ -14,10 +14,10 @@ import toy
 import jaxleslie as jl
 from jaxleslie._cli.main import main
 from jaxleslie._inference.task import prepare
-from jaxleslie._io.programs import recall
 from jaxleslie._solve.batch import _blank, kernel_for
 from jaxleslie._solve.devices import chunk_width
 from jaxleslie._solve.packing import Packing
+from jaxleslie._storage.program_cache import recall
 
 MODEL = toy.ROOT / "tests" / "stored" / "version_1" / "model.toml"
 COMMAND = [

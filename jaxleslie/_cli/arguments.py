@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxleslie._errors import InputError
-from jaxleslie._io.examples import example_names
+from jaxleslie._model_files.examples import example_names
 from jaxleslie._version import __version__
 
 

@@ -12,7 +12,7 @@ from jaxleslie._errors import InputError, choose
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.grid import grid as run_grid
 from jaxleslie._inference.levels import check_level
-from jaxleslie._io.model_file import load
+from jaxleslie._model_files.load import load
 from jaxleslie._text import text_table
 
 
@@ -65,7 +65,7 @@ def grid(arguments: Namespace) -> None:
                 "and use `compare` in Python."
             )
     if arguments.out is not None:
-        from jaxleslie._io.saved import Checkpoint
+        from jaxleslie._storage.saved import Checkpoint
 
         checkpoint = Checkpoint(arguments.out / "checkpoint")
     tables = None if arguments.life_table is None else [name.strip() for name in arguments.life_table.split(",")]
@@ -207,8 +207,8 @@ def sample(arguments: Namespace) -> None:
 
 def analyze(arguments: Namespace) -> None:
     from jaxleslie._demography.analysis import analyze as run
-    from jaxleslie._io.matrices import matrix_cells
-    from jaxleslie._io.sheet import Options
+    from jaxleslie._tables.matrices import matrix_cells
+    from jaxleslie._tables.sheet import Options
 
     check_destination(arguments)
     options = Options(**inputs.reading(arguments))
@@ -229,8 +229,8 @@ def analyze(arguments: Namespace) -> None:
 
 
 def init(arguments: Namespace) -> None:
-    from jaxleslie._io.files import write_atomically
-    from jaxleslie._io.template import first_model
+    from jaxleslie._files import write_atomically
+    from jaxleslie._model_files.first_model import first_model
 
     target = arguments.out / "model.toml" if arguments.out.is_dir() else arguments.out
     if target.exists():

@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxleslie._errors import InputError
 from jaxleslie._inference.fit import Fit, fit
-from jaxleslie._inference.placements import Placements
-from jaxleslie._io.model_file import ModelFile, parse_breakpoints, read_model_file
+from jaxleslie._model.placements import Placements
+from jaxleslie._model_files.load import ModelFile, parse_breakpoints, read_model_file
 
 
 def pairs(items: list[str], option: str) -> dict[str, str]:
@@ -44,7 +44,7 @@ def fitted(arguments: Namespace, kinds: tuple[type, ...] = (Fit,)) -> Any:
     if not zipfile.is_zipfile(arguments.model):
         model, counts, _ = one_model(arguments)
         return fit(model, counts, starts=arguments.starts, iterations=arguments.iterations, seed=arguments.seed)
-    from jaxleslie._io.saved import restore
+    from jaxleslie._storage.saved import restore
 
     if any(own is not None for own in (arguments.data, arguments.life_table, arguments.breakpoints)):
         raise InputError(

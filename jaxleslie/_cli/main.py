@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 from jaxleslie._cli.arguments import parser
 from jaxleslie._errors import InputError
-from jaxleslie._io.examples import copy_example
+from jaxleslie._model_files.examples import copy_example
 
 
 def _use_cache() -> None:
@@ -28,8 +28,8 @@ def _use_cache() -> None:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
-    from jaxleslie._io.programs import recall
     from jaxleslie._solve.devices import Kernel
+    from jaxleslie._storage.program_cache import recall
 
     Kernel.recall = partial(recall, folder)
 

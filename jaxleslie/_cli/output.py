@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxleslie._errors import InputError
-from jaxleslie._io.files import check_folder
+from jaxleslie._files import check_folder
 from jaxleslie._text import Columns
 
 
@@ -60,7 +60,7 @@ def finish(arguments: Namespace, text: Callable[[], str], summary: Callable[[], 
         print(text())
     sys.stdout.flush()
     if arguments.out is not None:
-        from jaxleslie._io.report import report
+        from jaxleslie._report.page import report
 
         print("Writing the report", file=sys.stderr)
         page = report(arguments.out, *results)

@@ -10,9 +10,9 @@ from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._inference.curvature import full_rank
 from jaxleslie._inference.estimate import find, starts_for
 from jaxleslie._inference.leverage import Vetting
-from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
+from jaxleslie._model.placements import Rows
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._progress import Report, portion

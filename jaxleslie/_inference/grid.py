@@ -13,11 +13,11 @@ from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._inference.blocks import Outcome, Templates, join
 from jaxleslie._inference.estimate import check_effort
-from jaxleslie._inference.placements import Choices, Placements
 from jaxleslie._inference.ranking import Grid, check_same_data, ranked, with_notes
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import breakpoint_years, pair
 from jaxleslie._model.model import Model, follows_model
+from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import evolve
 from jaxleslie._progress import Progress, portion, reporting

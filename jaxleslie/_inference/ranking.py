@@ -17,10 +17,10 @@ from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.levels import wald
 from jaxleslie._inference.leverage import overfitting
 from jaxleslie._inference.optimum import versions
-from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.task import Task, Vector, prepare
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model, placed
+from jaxleslie._model.placements import Rows
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
 from jaxleslie._solve.step import STATUS

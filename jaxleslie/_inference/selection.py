@@ -11,10 +11,10 @@ from jaxleslie._inference import criteria
 from jaxleslie._inference.blocks import Block, Outcome, Templates, join, years_in
 from jaxleslie._inference.diagnostics import Diagnostic
 from jaxleslie._inference.fit import Fit
-from jaxleslie._inference.placements import Rows
 from jaxleslie._inference.ranking import Grid, ranked
 from jaxleslie._inference.replicates import LANES_PER_JOB, Datasets, losses, simulate
 from jaxleslie._model.checks import breakpoint_years
+from jaxleslie._model.placements import Rows
 from jaxleslie._progress import Progress, Report, reporting
 from jaxleslie._solve.batch import Indices
 from jaxleslie._solve.cluster import run_slices

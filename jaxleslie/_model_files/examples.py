@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxleslie._errors import InputError, choose, suggest
-from jaxleslie._io.files import write_atomically
+from jaxleslie._files import write_atomically
 
 
 def data_folder() -> Path:

@@ -26,13 +26,13 @@ from jaxleslie._inference.diagnostics import Diagnostic
 from jaxleslie._inference.fit import Fit
 from jaxleslie._inference.forecast import Forecast
 from jaxleslie._inference.intervals import Intervals
-from jaxleslie._inference.placements import Choices, Placements
 from jaxleslie._inference.profile import Profile, Surface
 from jaxleslie._inference.ranking import Grid
-from jaxleslie._io import schema
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.model import Model
+from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
+from jaxleslie._model_files import schema
 from jaxleslie._observation.counts import Counts, Series
 from jaxleslie._parameters.parameter import Parameter, Spec
 from jaxleslie._parameters.prior import Prior

@@ -14,7 +14,7 @@ import equinox
 import jax
 import numpy as np
 
-from jaxleslie._io.files import write_atomically
+from jaxleslie._files import write_atomically
 
 
 @cache

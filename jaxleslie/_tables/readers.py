@@ -9,9 +9,9 @@ import numpy as np
 from jaxleslie import _limits
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError, choose
-from jaxleslie._io.numerals import is_gap, is_number, readings
-from jaxleslie._io.sheet import YEAR, Options, Sheet, fold, read_sheet, read_yearly
 from jaxleslie._observation.counts import Counts
+from jaxleslie._tables.numerals import is_gap, is_number, readings
+from jaxleslie._tables.sheet import YEAR, Options, Sheet, fold, read_sheet, read_yearly
 from jaxleslie._text import frame
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxleslie._errors import InputError
-from jaxleslie._io.cells import read_cells
-from jaxleslie._io.numerals import is_gap, is_number, marks_shown, readings
-from jaxleslie._io.sheet import SUMMARIES, Options, Sheet, fold
+from jaxleslie._tables.cells import read_cells
+from jaxleslie._tables.numerals import is_gap, is_number, marks_shown, readings
+from jaxleslie._tables.sheet import SUMMARIES, Options, Sheet, fold
 from jaxleslie._text import frame
 
 if TYPE_CHECKING:

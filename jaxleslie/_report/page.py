@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from jaxleslie import plot
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._errors import InputError
+from jaxleslie._files import check_folder, csv_bytes, write_all
 from jaxleslie._inference.bayes.posterior import Posterior
 from jaxleslie._inference.diagnostics import Diagnostic
 from jaxleslie._inference.fit import Fit
@@ -23,8 +24,7 @@ from jaxleslie._inference.intervals import Intervals
 from jaxleslie._inference.optimum import versions
 from jaxleslie._inference.profile import Profile, Surface
 from jaxleslie._inference.ranking import Grid
-from jaxleslie._io.files import check_folder, csv_bytes, write_all
-from jaxleslie._io.saved import archive
+from jaxleslie._storage.saved import archive
 from jaxleslie._text import Columns, Displayed, html_list, html_table
 
 STYLE = """

@@ -17,17 +17,17 @@ from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.yearly import Covariates, Yearly
 from jaxleslie._errors import InputError, check_version, choose
-from jaxleslie._inference.placements import Choices, Placements
-from jaxleslie._io import schema
-from jaxleslie._io.cells import decode, read_bytes
-from jaxleslie._io.examples import locate
-from jaxleslie._io.schema import build, check_keys, located
-from jaxleslie._io.sheet import Options
-from jaxleslie._io.tables import read_counts, table_columns, yearly_columns
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.model import Model
+from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
+from jaxleslie._model_files import schema
+from jaxleslie._model_files.examples import locate
+from jaxleslie._model_files.schema import build, check_keys, located
 from jaxleslie._observation.counts import Counts
+from jaxleslie._tables.cells import decode, read_bytes
+from jaxleslie._tables.readers import read_counts, table_columns, yearly_columns
+from jaxleslie._tables.sheet import Options
 
 VERSION = 1
 READING = {"sheet": str, "decimal": str, "encoding": str, "where": dict}

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError
-from jaxleslie._io.model_file import VERSION
-from jaxleslie._io.sheet import Options, fold
-from jaxleslie._io.tables import read_counts, table_columns
+from jaxleslie._model_files.load import VERSION
 from jaxleslie._observation.counts import Series
+from jaxleslie._tables.readers import read_counts, table_columns
+from jaxleslie._tables.sheet import Options, fold
 
 _NEWBORN = "pup|calf|calves|newborn|born|birth|chick|fawn|lamb|kid|cub|foal|yoy|young$|age0"
 _EFFORT = "measured|effort|sites|haulouts|observers|samplesize|^n$|^id$|^month$|^day$"

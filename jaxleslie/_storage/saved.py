@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from jaxleslie._errors import InputError, check_version
+from jaxleslie._files import write_atomically
 from jaxleslie._inference.blocks import Outcome
-from jaxleslie._io.codec import decode, encode
-from jaxleslie._io.files import write_atomically
+from jaxleslie._storage.codec import decode, encode
 
 VERSION = 1
 _DAMAGED = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)

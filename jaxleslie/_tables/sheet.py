@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleslie._errors import InputError, choose, suggest
-from jaxleslie._io.cells import Cells, read_cells
-from jaxleslie._io.numerals import is_gap, is_number, marks_shown, readings, year_of
+from jaxleslie._tables.cells import Cells, read_cells
+from jaxleslie._tables.numerals import is_gap, is_number, marks_shown, readings, year_of
 
 YEAR = ("year", "years", "yr", "survey year", "date", "survey date")
 VARIABLE = ("series", "variable", "rate", "covariate")

@@ -1,1 +1,0 @@
-"""Tables, model files, saved results and reports."""

@@ -1,0 +1,1 @@
+"""TOML model files: reading them, drafting a first one, and the bundled examples."""

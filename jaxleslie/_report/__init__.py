@@ -1,0 +1,1 @@
+"""The folder of results that people read: tables, figures and one HTML page."""

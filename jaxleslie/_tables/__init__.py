@@ -1,0 +1,1 @@
+"""Reading users' spreadsheets: counts, life tables, covariates and matrices."""
