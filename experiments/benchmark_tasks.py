@@ -13,7 +13,7 @@ import pandas as pd
 from common import DATA, REFERENCE
 
 import jaxleslie as jl
-from jaxleslie._inference.task import prepare
+from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve.batch import Effort, kernel_for, minimise
 
 SLOTS = [range(1980, 1985), range(1986, 1990), range(1991, 1996), range(1997, 2002)]

@@ -10,6 +10,13 @@ from jaxleslie._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxleslie import plot as plot
+    from jaxleslie._bayes.posterior import Posterior as Posterior
+    from jaxleslie._bayes.posterior import sample as sample
+    from jaxleslie._checks.refits import Diagnostic as Diagnostic
+    from jaxleslie._checks.refits import jitter as jitter
+    from jaxleslie._checks.refits import retrospective as retrospective
+    from jaxleslie._checks.simulated_searches import breakpoint_test as breakpoint_test
+    from jaxleslie._checks.simulated_searches import model_recovery as model_recovery
     from jaxleslie._demography.analysis import Analysis as Analysis
     from jaxleslie._demography.analysis import analyze as analyze
     from jaxleslie._demography.calibration import Calibrated as Calibrated
@@ -34,28 +41,13 @@ if TYPE_CHECKING:
     from jaxleslie._dynamics.yearly import Known as Known
     from jaxleslie._dynamics.yearly import Removals as Removals
     from jaxleslie._errors import InputError as InputError
-    from jaxleslie._inference.bayes.posterior import Posterior as Posterior
-    from jaxleslie._inference.bayes.posterior import sample as sample
-    from jaxleslie._inference.curve_fits import CurveFit as CurveFit
-    from jaxleslie._inference.curve_fits import fit_curve as fit_curve
-    from jaxleslie._inference.curve_fits import fit_pregnancy as fit_pregnancy
-    from jaxleslie._inference.diagnostics import Diagnostic as Diagnostic
-    from jaxleslie._inference.diagnostics import jitter as jitter
-    from jaxleslie._inference.diagnostics import retrospective as retrospective
-    from jaxleslie._inference.fit import Fit as Fit
-    from jaxleslie._inference.fit import fit as fit
-    from jaxleslie._inference.forecast import Forecast as Forecast
-    from jaxleslie._inference.forecast import forecast as forecast
-    from jaxleslie._inference.grid import grid as grid
-    from jaxleslie._inference.implicit import optimum as optimum
-    from jaxleslie._inference.intervals import Intervals as Intervals
-    from jaxleslie._inference.profile import Profile as Profile
-    from jaxleslie._inference.profile import Surface as Surface
-    from jaxleslie._inference.ranking import Grid as Grid
-    from jaxleslie._inference.ranking import compare as compare
-    from jaxleslie._inference.selection import breakpoint_test as breakpoint_test
-    from jaxleslie._inference.selection import model_recovery as model_recovery
-    from jaxleslie._inference.training import constrain as constrain
+    from jaxleslie._estimation.curve_fits import CurveFit as CurveFit
+    from jaxleslie._estimation.curve_fits import fit_curve as fit_curve
+    from jaxleslie._estimation.curve_fits import fit_pregnancy as fit_pregnancy
+    from jaxleslie._estimation.implicit_gradients import optimum as optimum
+    from jaxleslie._estimation.optax_training import constrain as constrain
+    from jaxleslie._forecast.forecast import Forecast as Forecast
+    from jaxleslie._forecast.forecast import forecast as forecast
     from jaxleslie._model.model import Model as Model
     from jaxleslie._model.placements import Placements as Placements
     from jaxleslie._model.terms import Penalty as Penalty
@@ -76,6 +68,9 @@ if TYPE_CHECKING:
     from jaxleslie._parameters.parameter import Parameter as Parameter
     from jaxleslie._parameters.prior import Prior as Prior
     from jaxleslie._report.page import report as report
+    from jaxleslie._search.grid import grid as grid
+    from jaxleslie._search.ranking import Grid as Grid
+    from jaxleslie._search.ranking import compare as compare
     from jaxleslie._storage.saved import Checkpoint as Checkpoint
     from jaxleslie._storage.saved import restore as restore
     from jaxleslie._storage.saved import save as save
@@ -83,6 +78,11 @@ if TYPE_CHECKING:
     from jaxleslie._tables.readers import read_counts as read_counts
     from jaxleslie._tables.readers import read_covariates as read_covariates
     from jaxleslie._tables.readers import read_life_table as read_life_table
+    from jaxleslie._uncertainty.fit import Fit as Fit
+    from jaxleslie._uncertainty.fit import fit as fit
+    from jaxleslie._uncertainty.intervals import Intervals as Intervals
+    from jaxleslie._uncertainty.profile_curves import Profile as Profile
+    from jaxleslie._uncertainty.profile_curves import Surface as Surface
 
 _MODULES = {
     "_errors": "InputError",
@@ -108,19 +108,19 @@ _MODULES = {
     "_observation.kinds": "Composition Count Observation Rate Ratio",
     "_model.model": "Model",
     "_model.terms": "Penalty Term",
-    "_inference.bayes.posterior": "Posterior sample",
-    "_inference.curve_fits": "CurveFit fit_curve fit_pregnancy",
-    "_inference.diagnostics": "Diagnostic jitter retrospective",
-    "_inference.selection": "breakpoint_test model_recovery",
-    "_inference.intervals": "Intervals",
-    "_inference.profile": "Profile Surface",
-    "_inference.fit": "Fit fit",
-    "_inference.forecast": "Forecast forecast",
-    "_inference.grid": "grid",
-    "_inference.implicit": "optimum",
+    "_bayes.posterior": "Posterior sample",
+    "_estimation.curve_fits": "CurveFit fit_curve fit_pregnancy",
+    "_checks.refits": "Diagnostic jitter retrospective",
+    "_checks.simulated_searches": "breakpoint_test model_recovery",
+    "_uncertainty.intervals": "Intervals",
+    "_uncertainty.profile_curves": "Profile Surface",
+    "_uncertainty.fit": "Fit fit",
+    "_forecast.forecast": "Forecast forecast",
+    "_search.grid": "grid",
+    "_estimation.implicit_gradients": "optimum",
     "_model.placements": "Placements",
-    "_inference.ranking": "Grid compare",
-    "_inference.training": "constrain",
+    "_search.ranking": "Grid compare",
+    "_estimation.optax_training": "constrain",
     "_model_files.load": "load",
     "_report.page": "report",
     "_storage.saved": "Checkpoint restore save",

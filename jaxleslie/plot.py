@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._errors import InputError, choose
-from jaxleslie._inference.bayes.posterior import Posterior
-from jaxleslie._inference.fit import Fit
-from jaxleslie._inference.forecast import Forecast
-from jaxleslie._inference.levels import normal_quantile
-from jaxleslie._inference.profile import Profile, Surface
-from jaxleslie._inference.ranking import Grid
+from jaxleslie._estimation.central_intervals import normal_quantile
+from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.likelihood import years_of
+from jaxleslie._search.ranking import Grid
+from jaxleslie._uncertainty.fit import Fit
+from jaxleslie._uncertainty.profile_curves import Profile, Surface
 
 __all__ = [
     "age_structure",

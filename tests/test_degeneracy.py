@@ -6,7 +6,7 @@ import toy
 from toy import warned
 
 import jaxleslie as jl
-from jaxleslie._inference import leverage
+from jaxleslie._estimation import leverage
 from jaxleslie._model.candidates import Candidates
 
 BENT = {"life_table": "WT2006", "breakpoints": [1977, 1981, 1989, 1998, 2001]}

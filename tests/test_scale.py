@@ -13,7 +13,7 @@ import toy
 
 import jaxleslie as jl
 from jaxleslie._cli.main import main
-from jaxleslie._inference.task import prepare
+from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve.batch import _blank, kernel_for
 from jaxleslie._solve.devices import chunk_width
 from jaxleslie._solve.packing import Packing

@@ -9,11 +9,11 @@ from typing import Any
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import check_destination, finish, records
 from jaxleslie._errors import InputError, choose
-from jaxleslie._inference.fit import Fit
-from jaxleslie._inference.grid import grid as run_grid
-from jaxleslie._inference.levels import check_level
+from jaxleslie._estimation.central_intervals import check_level
 from jaxleslie._model_files.load import load
+from jaxleslie._search.grid import grid as run_grid
 from jaxleslie._text import text_table
+from jaxleslie._uncertainty.fit import Fit
 
 
 def _fit_summary(result: Fit, columns: Any = None, warnings: Any = None) -> dict[str, Any]:
@@ -56,7 +56,7 @@ def grid(arguments: Namespace) -> None:
     loaded = [load(source, arguments.data, **inputs.reading(arguments)) for source in arguments.model]
     checkpoint = None
     if len(loaded) > 1:
-        from jaxleslie._inference.ranking import check_same_data
+        from jaxleslie._search.ranking import check_same_data
 
         check_same_data({source: counts for source, (_, counts) in zip(arguments.model, loaded, strict=True)})
         if any(repr(own._columns()) != repr(loaded[0][1]._columns()) for _, own in loaded):
@@ -96,7 +96,7 @@ def grid(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    from jaxleslie._inference import diagnostics, selection
+    from jaxleslie._checks import refits, simulated_searches
 
     check_destination(arguments)
     normal = {"seed": arguments.seed, "progress": True}
@@ -108,16 +108,16 @@ def check(arguments: Namespace) -> None:
             if result.model.candidates.breakpoints is None and not result.model.candidates.searched_tables:
                 raise InputError("the model file has no [grid] of candidates.")
             ranked = run_grid(result.model, result.counts, client=client, **normal)
-            return [selection.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})]
+            return [simulated_searches.model_recovery(ranked, **simulated | {"replicates": arguments.replicates // 10})]
 
         checks: dict[str, Callable[[], list[Any]]] = {
-            "jitter": lambda: [diagnostics.jitter(result, seed=arguments.seed)],
+            "jitter": lambda: [refits.jitter(result, seed=arguments.seed)],
             "profiles": lambda: [result.profile()],
-            "retrospective": lambda: [diagnostics.retrospective(result, peels=arguments.peels)],
+            "retrospective": lambda: [refits.retrospective(result, peels=arguments.peels)],
             "bootstrap": lambda: [result.confint(method="bootstrap", **simulated)],
             "calibrated": lambda: [result.confint(method="calibrated", **simulated)],
             "breakpoints": lambda: [
-                selection.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
+                simulated_searches.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
             ],
             "recovery": recovery,
         }
@@ -162,8 +162,8 @@ def check(arguments: Namespace) -> None:
 
 
 def forecast(arguments: Namespace) -> None:
-    from jaxleslie._inference.bayes.posterior import Posterior
-    from jaxleslie._inference.forecast import forecast as run
+    from jaxleslie._bayes.posterior import Posterior
+    from jaxleslie._forecast.forecast import forecast as run
 
     check_destination(arguments)
     extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior))
@@ -182,7 +182,7 @@ def forecast(arguments: Namespace) -> None:
 
 
 def sample(arguments: Namespace) -> None:
-    from jaxleslie._inference.bayes.posterior import sample as run
+    from jaxleslie._bayes.posterior import sample as run
 
     check_destination(arguments)
     model, counts, options = inputs.one_model(arguments)

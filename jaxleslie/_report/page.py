@@ -13,19 +13,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxleslie import plot
+from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._errors import InputError
+from jaxleslie._estimation.fit_record import versions
 from jaxleslie._files import check_folder, csv_bytes, write_all
-from jaxleslie._inference.bayes.posterior import Posterior
-from jaxleslie._inference.diagnostics import Diagnostic
-from jaxleslie._inference.fit import Fit
-from jaxleslie._inference.forecast import Forecast
-from jaxleslie._inference.intervals import Intervals
-from jaxleslie._inference.optimum import versions
-from jaxleslie._inference.profile import Profile, Surface
-from jaxleslie._inference.ranking import Grid
+from jaxleslie._forecast.forecast import Forecast
+from jaxleslie._search.ranking import Grid
 from jaxleslie._storage.saved import archive
 from jaxleslie._text import Columns, Displayed, html_list, html_table
+from jaxleslie._uncertainty.fit import Fit
+from jaxleslie._uncertainty.intervals import Intervals
+from jaxleslie._uncertainty.profile_curves import Profile, Surface
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }

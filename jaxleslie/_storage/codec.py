@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._demography.calibration import Calibrated
 from jaxleslie._demography.life_table import LifeTable
@@ -20,14 +22,8 @@ from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.yearly import Constant
 from jaxleslie._errors import InputError
-from jaxleslie._inference.bayes.posterior import Posterior
-from jaxleslie._inference.curve_fits import CurveFit, PregnancyCurve
-from jaxleslie._inference.diagnostics import Diagnostic
-from jaxleslie._inference.fit import Fit
-from jaxleslie._inference.forecast import Forecast
-from jaxleslie._inference.intervals import Intervals
-from jaxleslie._inference.profile import Profile, Surface
-from jaxleslie._inference.ranking import Grid
+from jaxleslie._estimation.curve_fits import CurveFit, PregnancyCurve
+from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.model import Model
 from jaxleslie._model.placements import Choices, Placements
@@ -37,6 +33,10 @@ from jaxleslie._observation.counts import Counts, Series
 from jaxleslie._parameters.parameter import Parameter, Spec
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._parameters.tree import assemble, fields_of
+from jaxleslie._search.ranking import Grid
+from jaxleslie._uncertainty.fit import Fit
+from jaxleslie._uncertainty.intervals import Intervals
+from jaxleslie._uncertainty.profile_curves import Profile, Surface
 
 # These classes' names and fields are the stored format: renaming either needs a migration in `saved.py`.
 STORED = (

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxleslie._errors import InputError, check_version
 from jaxleslie._files import write_atomically
-from jaxleslie._inference.blocks import Outcome
+from jaxleslie._search.blocks import Outcome
 from jaxleslie._storage.codec import decode, encode
 
 VERSION = 1

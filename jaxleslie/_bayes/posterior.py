@@ -1,0 +1,278 @@
+"""`sample`, and its result."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._bayes.mixing import mixing
+from jaxleslie._bayes.nuts import nuts
+from jaxleslie._bayes.sir import sir
+from jaxleslie._bayes.smc import smc
+from jaxleslie._bayes.space import WIDTH, Space
+from jaxleslie._errors import InputError, at_least, choose
+from jaxleslie._estimation.central_intervals import band, check_level, tails
+from jaxleslie._estimation.fit_record import versions
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._estimation.preparation import Task, bind, explicit_variances, prepare
+from jaxleslie._model import likelihood
+from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.model import Model
+from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.tree import float64
+from jaxleslie._progress import Progress, reporting
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._text import Columns, Displayed, cell, columns_of, frame
+from jaxleslie._uncertainty import delta_method
+from jaxleslie._uncertainty.fit import fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+RHAT, ESS = 1.05, 100
+"""A sample has converged only if every R-hat is below the first and every effective size above the second."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Displayed):
+    """Draws from a posterior. `posterior["name"]` gives one parameter's; `model` holds the posterior means.
+
+    `dic` is the mean deviance plus `p_d`, half the deviance's variance. `dic_plug_in` takes for pD the mean
+    deviance less that at the posterior mean; that goes negative when a posterior is curved or has two modes.
+    """
+
+    model: Model
+    counts: Counts
+    method: str
+    names: tuple[str, ...]
+    draws: Float[np.ndarray, "chain draw parameter"]
+    latent: Float[np.ndarray, "chain draw latent"]
+    deviance: Float[np.ndarray, "chain draw"]
+    deviance_at_mean: float
+    rhat: Float[np.ndarray, " parameter"]
+    ess: Float[np.ndarray, " parameter"]
+    figures: dict[str, float]
+    converged: bool
+    warnings: tuple[str, ...]
+    versions: dict[str, str] = field(default_factory=versions)
+
+    def __getitem__(self, name: str) -> Float[np.ndarray, " draw"]:
+        choose(name, self.names, "sampled parameter")
+        return self.draws[..., self.names.index(name)].ravel()
+
+    @property
+    def p_d(self) -> float:
+        return float(self.deviance.var() / 2)
+
+    @property
+    def dic(self) -> float:
+        return float(self.deviance.mean() + self.p_d)
+
+    @property
+    def dic_plug_in(self) -> float:
+        return float(2 * self.deviance.mean() - self.deviance_at_mean)
+
+    @cached_property
+    def _task(self) -> Task:
+        return prepare(self.model, self.counts, rescale=False)
+
+    def _vectors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every draw, as the task's vector and its latent variables."""
+        x = np.tile(self._task.start, (self.deviance.size, 1))
+        x[:, self._task.free] = self.draws.reshape(len(x), -1)
+        return x, self.latent.reshape(len(x), self.latent.shape[-1])
+
+    def _bands(self, summary: Any, level: float) -> "pd.DataFrame":
+        check_level(level)
+        years, found = years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors())
+        rows = []
+        for name, paths in found.items():
+            median, lower, upper = band(paths, level).values()
+            rows += [
+                {"quantity": name, "year": years[i], "estimate": median[i], "lower": lower[i], "upper": upper[i]}
+                for i in range(len(median))
+            ]
+        return frame(columns_of(rows))
+
+    def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """Posterior trajectories of each series and of the total population: the median and a central interval."""
+        return self._bands(delta_method.yearly_predictions, level)
+
+    def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
+        """Posterior trajectories of each effect and of the long-run growth rate; with `by_age`, of female rates."""
+        return self._bands(partial(delta_method.yearly_rates, by_age=by_age), level)
+
+    @float64
+    def _replicated(self, seed: int) -> dict[str, Any]:
+        """For each series and draw: simulated values, and the squared residuals of the real and simulated data."""
+
+        def replicate(model: Any, counts: Counts, index: Array) -> dict[str, Any]:
+            simulated = likelihood.simulate(
+                model, counts, jax.random.fold_in(jax.random.key(seed), index), False, process=False
+            )
+            predicted = likelihood.fitted(model, counts)
+            return {
+                p.name: (
+                    simulated[p.name].values,
+                    *(jnp.sum(p.error.residuals(predicted[p.name], own[p.name]) ** 2) for own in (counts, simulated)),
+                )
+                for p in model.observations
+            }
+
+        return _over_draws(self._task, replicate, *self._vectors(), np.arange(self.deviance.size))
+
+    def predictive_check(self, *, level: float = 0.95, seed: int = 0) -> "pd.DataFrame":
+        """For each series, the share of observations inside their predictive intervals, and the chance that
+        simulated data fit worse than the real (near 0 means that the model fits that series badly)."""
+        check_level(level)
+        rows = []
+        for name, (values, real, simulated) in self._replicated(seed).items():
+            seen = self.counts[name].values
+            if seen.ndim == 2:
+                seen, values = (own / own.sum(axis=-1, keepdims=True) for own in (seen, values))
+            lower, upper = np.quantile(values, tails(level), axis=0)
+            rows.append(
+                {
+                    "series": name,
+                    "inside": np.mean((lower <= seen) & (seen <= upper)),
+                    "p_value": np.mean(simulated >= real),
+                }
+            )
+        return frame(columns_of(rows))
+
+    def to_arviz(self, *, seed: int = 0) -> Any:
+        """The draws, pointwise log likelihood, predictive draws and data, as ArviZ's own object."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError('ArviZ is not installed: install the "bayes" extra.') from None
+
+        def by_chain(values: np.ndarray) -> np.ndarray:
+            return values.reshape(*self.deviance.shape, *values.shape[1:])
+
+        groups = {
+            "posterior": {name: self.draws[..., i] for i, name in enumerate(self.names)},
+            "log_likelihood": {
+                name: by_chain(own) for name, own in _over_draws(self._task, _pointwise, *self._vectors()).items()
+            },
+            "posterior_predictive": {name: by_chain(own[0]) for name, own in self._replicated(seed).items()},
+            "observed_data": {name: series.values for name, series in self.counts.series.items()},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def _heading(self) -> list[str]:
+        state = "converged" if self.converged else "not converged"
+        figures = "   ".join(f"{name} {cell(value)}" for name, value in self.figures.items())
+        return [
+            f"Posterior ({state}): {self.deviance.size:,} draws by {self.method}",
+            f"DIC {cell(self.dic)}   pD {cell(self.p_d)}   {figures}",
+        ]
+
+    def _columns(self) -> Columns:
+        pooled = band(self.draws.reshape(-1, len(self.names)), 0.95, method="inverted_cdf")
+        return {"name": self.names} | pooled | {"ess": self.ess, "rhat": self.rhat}
+
+
+def _pointwise(model: Any, counts: Counts) -> dict[str, Array]:
+    predicted = likelihood.fitted(model, counts)
+    return {part.name: part.error.log_density(predicted[part.name], counts[part.name]) for part in model.observations}
+
+
+def _over_draws(task: Task, summary: Any, *lanes: np.ndarray) -> dict[str, Any]:
+    """`summary(model, counts, *more)` for each of the lanes (x, z, *more)."""
+
+    def one(objective: Objective, inputs: Any, x: Array, z: Array, *more: Array) -> Any:
+        return summary(*objective.parts(x, inputs, z), *more)
+
+    return Kernel(jax.vmap(partial(one, task.objective, task.inputs)), batched=len(lanes)).map(WIDTH, *lanes)
+
+
+@float64
+def sample(
+    model: Model,
+    counts: Counts,
+    *,
+    method: str = "smc",
+    draws: int = 4000,
+    seed: int = 0,
+    backwards: tuple[str, int] | None = None,
+    moves: int = 12,
+    warmup: int = 1000,
+    proposals: int = 10_000_000,
+    stop_early: bool = True,
+    progress: Progress = None,
+) -> Posterior:
+    """Draw from the posterior. Parameters without a prior get a weak one; concentrated sds become parameters.
+
+    - "smc": tempered sequential Monte Carlo, with at most `moves` moves a stage.
+    - "nuts": NumPyro's NUTS from the maximum-likelihood fit, after `warmup` steps a chain.
+    - "sir": up to `proposals` draws from the prior; with `stop_early`, only until none holds over 0.5% of the weight.
+
+    `backwards=("pups", 1998)` replaces the prior on the initial size by that survey's own error: each draw's
+    size is solved to give the number drawn, and the survey leaves the likelihood.
+    """
+    choose(method, ("smc", "nuts", "sir"), "sampling method")
+    for name, value, least in (
+        ("draws", draws, 16),
+        ("seed", seed, 0),
+        ("moves", moves, 1),
+        ("warmup", warmup, 1),
+        ("proposals", proposals, 1),
+    ):
+        at_least(value, least, name)
+    model, counts = bind(model, counts)
+    task = prepare(explicit_variances(model, counts), counts)
+    if not task.free.any():
+        raise InputError("Every parameter is fixed, so there is nothing to sample.")
+    space, rng = Space(task, backwards), np.random.default_rng(seed)
+    with reporting(progress, f"Sampling by {method}") as report:
+        if method == "nuts":
+            found = nuts(space, fit(task.model, counts, seed=seed), draws, warmup, seed, report)
+        elif method == "sir":
+            found = sir(space, draws, proposals, stop_early, rng, report)
+        else:
+            found = smc(space, draws, moves, rng, report)
+
+    names, values = tuple(np.array(task.layout.names, object)[task.free]), found.x[..., task.free]
+    if found.ess is None:
+        rhat, ess = np.array([mixing(values[..., i], ordered=method == "nuts") for i in range(len(names))]).T
+    else:
+        rhat, ess = np.full(len(names), np.nan), np.full(len(names), found.ess)
+    problems = list(found.problems)
+    if np.any(rhat > RHAT):
+        problems.append(
+            f"R-hat is {rhat.max():.3f} for {names[rhat.argmax()]}, past {RHAT}. Ask for more draws, "
+            "or try another method."
+        )
+    if not np.all(ess >= ESS):
+        problems.append(f"the effective sample size is {ess.min():.0f} for {names[ess.argmin()]}, short of {ESS}.")
+
+    size = found.x.shape[0] * found.x.shape[1]
+    x, latent = found.x.reshape(size, -1), found.latent.reshape(size, found.latent.shape[-1])
+    mean = np.where(
+        task.free,
+        np.clip(np.where(task.whole, x.mean(axis=0).round(), x.mean(axis=0)), task.lower, task.upper),
+        task.start,
+    )
+    each = _over_draws(task, _pointwise, np.vstack([mean, x]), np.vstack([latent.mean(axis=0), latent]))
+    deviance = -2 * sum(own @ counts[name].weight for name, own in each.items())
+    warnings = [f"Not converged: {problem}" for problem in problems]
+    return Posterior(
+        task.model_at(mean, latent.mean(axis=0)),
+        counts,
+        method,
+        names,
+        values,
+        found.latent,
+        deviance[1:].reshape(values.shape[:2]),
+        float(deviance[0]),
+        rhat,
+        ess,
+        found.figures,
+        not problems,
+        tuple(warnings),
+    )

@@ -1,0 +1,136 @@
+"""Checks of a fit by refitting it: from other starts, and to fewer years."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxleslie._compile import quick_jit
+from jaxleslie._dynamics.steps import Steps
+from jaxleslie._errors import InputError, at_least
+from jaxleslie._estimation.conclusion import check_effort
+from jaxleslie._estimation.curvature import full_rank
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._model.likelihood import years_of
+from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._solve.batch import minimise
+from jaxleslie._solve.search import DISTINCT, scatter
+from jaxleslie._solve.step import CONVERGED, STATUS
+from jaxleslie._text import Columns, Displayed, cell, columns_of
+from jaxleslie._uncertainty import delta_method
+from jaxleslie._uncertainty.fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostic(Displayed):
+    """The outcome of one check: headline numbers in `summary`, and the detail in `table()`."""
+
+    title: str
+    summary: dict[str, float]
+    columns: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    def _heading(self) -> list[str]:
+        return [self.title, *(f"  {name}: {cell(value)}" for name, value in self.summary.items())]
+
+    def _columns(self) -> Columns:
+        return self.columns
+
+    def _shown(self) -> Columns:
+        return self.columns if len(next(iter(self.columns.values()))) <= 40 else {}
+
+
+@float64
+def jitter(fit: Fit, *, starts: int = 64, seed: int = 0) -> Diagnostic:
+    """Refit from scattered starts, and list the optima reached."""
+    check_effort(starts, 1, seed)
+    task = fit._task
+    x = np.tile(task.start, (starts, 1))
+    x = scatter(x, *task.held(x), np.linspace(0.5, 2.5, starts)[:, None], np.random.default_rng(seed))
+    found = minimise(task.objective, x, *task.held(x), task.inputs, task.effort())
+    values = np.sort(found.value[found.status == CONVERGED])
+    optima = np.split(values, np.flatnonzero(np.diff(values) > DISTINCT) + 1) if len(values) else []
+    rows = [
+        {"outcome": "converged", "nll": own[0], "above_fit": own[0] - fit.nll, "starts": len(own)} for own in optima
+    ]
+    for code, times in zip(*np.unique(found.status[found.status != CONVERGED], return_counts=True), strict=True):
+        rows.append({"outcome": STATUS[code], "nll": np.nan, "above_fit": np.nan, "starts": int(times)})
+
+    share, warnings = float(np.sum(np.abs(values - fit.nll) < DISTINCT) / starts), []
+    if len(values) and values[0] < fit.nll - DISTINCT:
+        warnings.append(
+            f"Better optimum: a scattered start reached nll {values[0]:.4f}, "
+            f"below the fit's {fit.nll:.4f}. Refit with more starts."
+        )
+    elif share < 0.5:
+        warnings.append(f"Several optima: only {share:.0%} of scattered starts return to the fit.")
+    return Diagnostic("Start jitter", {"share reaching the fit": share}, columns_of(rows), tuple(warnings))
+
+
+@quick_jit(0)
+def _predictions(objective: Objective, x: Any, inputs: Any) -> dict[str, Any]:
+    def one(x: Any, inputs: Any) -> dict[str, Any]:
+        return delta_method.yearly_predictions(*objective.parts(x, inputs, objective.latent_at(x, inputs)))
+
+    return jax.vmap(one)(x, inputs)
+
+
+@float64
+def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
+    """Refit without the last 1 to `peels` years, each peel being compared with the full fit at its own last year.
+
+    Mohn's rho is the mean of (peel - full) / full, for the total population and each series' prediction.
+    """
+    at_least(peels, 1, "peels")
+    task, years = fit._task, years_of(fit.model, fit.counts)
+    if peels > len(fit.counts.years) - 2:
+        raise InputError(f"{peels} peels leave too little of {fit.counts.years[0]}-{fit.counts.years[-1]}.")
+    ends = fit.counts.years[-1] - np.arange(1, peels + 1)
+    reach = {part.name: part.reach for part in fit.model.observations}
+    inputs = task.inputs_with(
+        weight={
+            name: series.weight * (np.array(series.years) + reach[name] <= ends[:, None])
+            for name, series in fit.counts.series.items()
+        }
+    )
+    x = np.tile(task.start, (peels, 1))
+    found = minimise(task.objective, x, *task.held(x), inputs, task.effort(tolerance=1e-10))
+    paths = to_numpy(_predictions(task.objective, np.vstack([task.start, found.x]), np.vstack([task.inputs, inputs])))
+
+    changes = sorted({year for e in fit.model.effects if isinstance(e, Steps) for year in e.years})
+    informed = np.einsum("lii->li", found.information) > 0
+    interior = (task.lower < found.x) & (found.x < task.upper)
+    determined, usable = full_rank(found.information, informed & interior), found.status == CONVERGED
+    warnings = []
+    for i, end in enumerate(ends):
+        if lost := [str(year) for year in changes if end <= year < years[-1]]:
+            warnings.append(
+                f"Peel to {end} removes the whole period from {', '.join(lost)}; its parameters play no part there."
+            )
+        if not usable[i]:
+            warnings.append(f"Peel to {end} is left out of Mohn's rho: {STATUS[found.status[i]]}.")
+        elif not determined[i]:
+            warnings.append(
+                f"Peel to {end} leaves too little data to fix every parameter; its estimates lean on the full fit."
+            )
+
+    rows, summary = [], {}
+    for name, path in paths.items():
+        peeled, full = path[np.arange(1, peels + 1), ends - years[0]], path[0, ends - years[0]]
+        relative = (peeled - full) / full
+        summary[f"Mohn's rho, {name}"] = rho = float(relative[usable].mean()) if usable.any() else np.nan
+        if abs(rho) > 0.2:
+            warnings.insert(0, f"Retrospective pattern: Mohn's rho for {name} is {rho:.2f}.")
+        rows += [
+            {
+                "quantity": name,
+                "last_year": ends[i],
+                "peel": peeled[i],
+                "full": full[i],
+                "relative_difference": relative[i],
+                "status": STATUS[found.status[i]],
+            }
+            for i in range(peels)
+        ]
+    return Diagnostic("Retrospective peels", summary, columns_of(rows), tuple(warnings))

@@ -1,0 +1,1 @@
+"""Finding one model's optimum, and judging it."""

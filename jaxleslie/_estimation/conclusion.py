@@ -1,0 +1,223 @@
+"""Finding one model's optimum, and confirming it with exact derivatives."""
+
+import itertools
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxleslie import _limits
+from jaxleslie._compile import quick_jit
+from jaxleslie._errors import InputError, at_least
+from jaxleslie._estimation.curvature import curvature_at
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.leverage import Vetting, overfitting
+from jaxleslie._estimation.objective import Objective, examine
+from jaxleslie._estimation.preparation import Task, Vector
+from jaxleslie._model import likelihood
+from jaxleslie._observation.families import Gaussian
+from jaxleslie._parameters.parameter import map_parameters
+from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._solve.batch import Solution, minimise
+from jaxleslie._solve.search import DISTINCT, Found, default_starts, ranking, search
+from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
+
+R = TypeVar("R", bound=Optimum)
+ALL_AT_ONCE = 2000
+"""Whole-number searches up to this size try every combination."""
+
+
+def check_effort(starts: int | None, iterations: int, seed: int) -> None:
+    at_least(iterations, 1, "The iteration limit")
+    at_least(seed, 0, "seed")
+    if starts is not None:
+        at_least(starts, 1, "starts")
+        if starts > _limits.STARTS:
+            raise InputError(f"{starts:,} starts is past the limit of {_limits.STARTS:,}.")
+
+
+def starts_for(task: Task, cells: int, starts: int | None) -> int:
+    return starts or min(default_starts(cells), 4 if task.objective.memory_size else _limits.STARTS)
+
+
+def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Found:
+    """The best optimum from many starts, and over any whole-number parameters."""
+
+    def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
+        cells = task.cells(x)
+        effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
+        vet = Vetting(task, cells, effort)
+        found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng, vet=vet)
+        order = ranking(found.best)
+        return Found(found.best.take(order), *(field[order] for field in found[1:]))
+
+    def varied(x: Vector, slots: list[int], choices: np.ndarray) -> np.ndarray:
+        lanes = np.tile(x, (len(choices), 1))
+        lanes[:, slots] = choices
+        return lanes
+
+    blocks = task.layout.whole_blocks()
+    if not blocks:
+        return solve(task.start[None], starts)
+
+    slots, sizes = [slot for own, _ in blocks for slot in own], [len(choices) for _, choices in blocks]
+    complete = len(blocks) == 1 or np.prod(sizes, dtype=float) <= ALL_AT_ONCE
+    picks = (
+        np.array(list(np.ndindex(*sizes)))
+        if complete
+        else np.unique(rng.integers(sizes, size=(600, len(sizes))), axis=0)
+    )
+    choices = np.hstack([own[picks[:, i]] for i, (_, own) in enumerate(blocks)])
+    leaders = solve(solve(varied(task.start, slots, choices), starts, rough=True).best.x[:12], starts)
+
+    # Too many to try together: search each edge in full with the others held, then all nearby shifts
+    # of two at once, until nothing improves.
+    while not complete:
+        before = leaders.best.value[0]
+        for own, options in blocks:
+            leaders = solve(
+                np.vstack(
+                    [solve(varied(leaders.best.x[0], own, options), 1, rough=True).best.x[:8], leaders.best.x[:4]]
+                ),
+                starts,
+            )
+        x = leaders.best.x[0]
+        near = [options[np.abs(options - x[own]).max(axis=1) <= 1] for own, options in blocks]
+        pairs = [
+            varied(x, blocks[i][0] + blocks[j][0], np.array([[*a, *b] for a in near[i] for b in near[j]]))
+            for i, j in itertools.combinations(range(len(blocks)), 2)
+        ]
+        leaders = solve(solve(np.vstack(pairs), 1, rough=True).best.x[:8], starts)
+        complete = not leaders.best.value[0] < before - DISTINCT
+    return leaders
+
+
+def start_notes(found: Found) -> list[str]:
+    tried, agreeing, collapsed = (int(field[0]) for field in found[1:])
+    notes = []
+    if found.best.status[0] == CONVERGED and tried >= 4 and agreeing == 1:
+        notes.append(f"Only 1 of {tried} starts reached this optimum, so a better one may exist. Try more starts.")
+    if found.best.status[0] != DEGENERATE and collapsed:
+        notes.append(
+            "Nearly degenerate: "
+            f"{collapsed} of {tried} starts ran to a near-exact fit of one series and were set aside."
+        )
+    return notes
+
+
+@quick_jit(0)
+def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], Any]:
+    """The estimated sd of each series, and the yearly shortfall of each removal."""
+    model, counts = objective.parts(x, inputs, z)
+    predicted = likelihood.fitted(model, counts)
+    spreads = {
+        part.name: part.error.spread(predicted[part.name], counts[part.name])
+        for part in model.observations
+        if isinstance(part.error, Gaussian) and part.error.concentrated(counts[part.name])
+    }
+    if not any(effect.rate == "removals" for effect in model.effects):
+        return spreads, np.zeros((0, 0))
+    return spreads, likelihood.run(model, likelihood.years_of(model, counts), lambda census: census.shortfall)[:-1]
+
+
+def _polish(task: Task, x: Vector, refine: bool) -> Any:
+    """Newton steps with the exact Hessian, which take the solver's answer to full precision."""
+    lower, upper = task.held(x)
+    found = to_numpy(examine(task.objective, x, task.inputs))
+    for _ in range(8 * refine):
+        (value, gradient, hessian), mode = found
+        curvature = curvature_at(x, gradient, hessian, lower, upper)
+        if not curvature.decrement > 1e-22:
+            break
+        moved = np.clip(x - curvature.covariance @ gradient, lower, upper)
+        if curvature.decrement < 1e-10 and curvature.smallest > 1e-5:  # too small a step to change the Hessian
+            step = moved - x
+            found = (
+                (value - curvature.decrement, gradient + hessian @ step, hessian),
+                (mode[0] + mode[2] @ step, *mode[1:]),
+            )
+            return moved, found
+        trial = to_numpy(examine(task.objective, moved, task.inputs))
+        if not trial[0][0] <= value + 1e-13 * (abs(value) + 1):
+            break
+        x, found = moved, trial
+    return x, found
+
+
+@float64
+def conclude(
+    cls: type[R],
+    task: Task,
+    solution: Solution,
+    notes: list[str],
+    iterations: int = 500,
+    *,
+    trained: bool = False,
+    escapes: int = 2,
+) -> R:
+    """The result for the first lane of a solution. A `trained` one is judged where it stands.
+
+    Others get a few `escapes`, of `iterations` each, if the exact Hessian shows that the solver stopped short.
+    """
+    code = int(solution.status[0])
+    if code == NOT_FINITE:
+        raise InputError(
+            "The likelihood is not finite at any start: the population overflows, or a rate is undefined. "
+            "Give starting values nearer the truth, and check the scale of any covariate."
+        )
+    stopped = code in (CONVERGED, STALLED)
+    x, ((value, gradient, hessian), (z, latent_covariance, slope)) = _polish(
+        task, solution.x[0], stopped and not trained
+    )
+    curvature = curvature_at(x, gradient, hessian, *task.held(x))
+    settled = curvature.decrement < (1e-4 if trained else 1e-6)
+    if stopped and escapes and not trained and not (curvature.minimum and settled) and np.isfinite(curvature.smallest):
+        starts = x + np.array([[0], [-1], [1]]) * curvature.weakest
+        again = minimise(task.objective, starts, *task.held(x), task.inputs, task.effort(1, iterations, 1e-10))
+        again = again.take(ranking(again)[:1])
+        if again.value[0] < value - 1e-9:
+            return conclude(cls, task, again, notes, iterations, escapes=escapes - 1)
+
+    if stopped and settled:
+        code = CONVERGED if curvature.minimum else SADDLE
+    elif stopped:
+        code = ITERATION_LIMIT if trained else STALLED
+    spreads, shortfall = to_numpy(_describe(task.objective, x, task.inputs, z))
+    removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
+    for name, short in zip(removals, shortfall.T, strict=True):
+        if short.any():
+            years = ", ".join(str(task.model.first_year + year) for year in np.flatnonzero(short)[:8])
+            notes = [
+                *notes,
+                f"Too few animals: {name} takes more than there are in {years} (short by {short.sum():.4g}).",
+            ]
+
+    if code == CONVERGED and not trained:
+        notes = [*overfitting(task, x, task.effort()), *notes]
+
+    free = task.free
+    return cls(
+        model=map_parameters(lambda own: evolve(own, given=False), task.model_at(x, z)),
+        counts=task.counts,
+        names=tuple(np.array(task.layout.names, object)[free]),
+        estimate=x[free],
+        bounds=np.stack([task.lower, task.upper])[:, free],
+        searched=task.whole[free],
+        gradient=gradient[free],
+        hessian=hessian[np.ix_(free, free)],
+        latent_covariance=latent_covariance,
+        latent_slope=slope[:, free],
+        nll=float(value),
+        k=task.k,
+        n=task.n,
+        status=STATUS[code],
+        iterations=int(solution.iterations[0]),
+        series_sd={p.name: float(spreads[p.name]) for p in task.model.observations if p.name in spreads},
+        notes=tuple(notes),
+    )
+
+
+def refit(cls: type[R], task: Task, x: Vector) -> R:
+    """The result reached from a point near an optimum."""
+    solution = minimise(task.objective, x[None], *task.held(x), task.inputs, task.effort(), warm=True)
+    Vetting(task, task.cells(x[None]), task.effort())(np.zeros(1, int), solution)
+    return conclude(cls, task, solution, [])

@@ -1,0 +1,181 @@
+"""The record of a maximum-likelihood fit, and the judgement of it."""
+
+import platform
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxleslie._estimation.central_intervals import wald, within
+from jaxleslie._estimation.criteria import criterion
+from jaxleslie._estimation.curvature import Curvature, Vector, curvature_at
+from jaxleslie._estimation.preparation import Task, prepare
+from jaxleslie._model.model import Model
+from jaxleslie._observation.counts import Counts
+from jaxleslie._text import Columns, Displayed, cell
+from jaxleslie._version import __version__
+
+SMALL_SAMPLE = 5
+"""With fewer observations than this for each estimated quantity, asymptotic intervals are flagged."""
+
+
+def versions() -> dict[str, str]:
+    return {
+        "jaxleslie": __version__,
+        "jax": jax.__version__,
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+class Estimates(Displayed):
+    """A result that has `names`, an `estimate` for each, and their `covariance`."""
+
+    if TYPE_CHECKING:
+        names: tuple[str, ...]
+        estimate: Vector
+
+        @property
+        def covariance(self) -> Float[np.ndarray, "parameter parameter"]: ...
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(zip(self.names, self.estimate.tolist(), strict=True))
+
+    @property
+    def se(self) -> Vector:
+        return np.sqrt(np.diag(self.covariance))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Optimum(Estimates):
+    """The vectors run over the estimated parameters, in the order of `names`."""
+
+    model: Model
+    counts: Counts
+    names: tuple[str, ...]
+    estimate: Vector
+    bounds: Float[np.ndarray, "2 parameter"]
+    searched: Bool[np.ndarray, " parameter"]
+    gradient: Vector
+    hessian: Float[np.ndarray, "parameter parameter"]
+    latent_covariance: Float[np.ndarray, "latent latent"]
+    latent_slope: Float[np.ndarray, "latent parameter"]
+    nll: float
+    k: int
+    n: int
+    status: str
+    iterations: int
+    series_sd: dict[str, float]
+    notes: tuple[str, ...] = ()
+    versions: dict[str, str] = field(default_factory=versions)
+
+    @cached_property
+    def _task(self) -> Task:
+        """Its `start` is the optimum."""
+        return prepare(self.model, self.counts, rescale=False)
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        lower, upper = np.where(self.searched, self.estimate, self.bounds)
+        return curvature_at(self.estimate, self.gradient, self.hessian, lower, upper)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached a minimum, as the exact gradient and Hessian confirm."""
+        return self.status == "converged"
+
+    @property
+    def degenerate(self) -> bool:
+        """Whether a series is fitted exactly or nearly so, which makes the likelihood meaningless."""
+        return self.status == "degenerate"
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        return self._named(self._on_bound)
+
+    @property
+    def unidentifiable(self) -> tuple[str, ...]:
+        """Parameters that can change, alone or together, without changing the likelihood."""
+        return self._named(self._curvature.undetermined(np.eye(len(self.names))) & self.converged)
+
+    @property
+    def sound(self) -> bool:
+        """Converged, identifiable, not overfitted, and with enough data for AICc. Bounds are reported apart."""
+        overfitted = any(text.startswith("Overfitted") for text in self.notes)
+        return self.converged and not (self.unidentifiable or overfitted or np.isnan(self.aicc))
+
+    @property
+    def aic(self) -> float:
+        return float(criterion("aic", self.nll, self.k, self.n))
+
+    @property
+    def aicc(self) -> float:
+        return float(criterion("aicc", self.nll, self.k, self.n))
+
+    @property
+    def bic(self) -> float:
+        return float(criterion("bic", self.nll, self.k, self.n))
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "parameter parameter"]:
+        """The inverse of the exact Hessian, with bounded parameters held. NaN for those that have no error."""
+        invalid = self._on_bound | self.searched | np.isin(self.names, self.unidentifiable) | (not self.converged)
+        return np.where(invalid | invalid[:, None], np.nan, self._curvature.covariance)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every reason for doubt, the gravest first."""
+        found = []
+        if self.degenerate:
+            found.append(
+                "Degenerate: a series is fitted exactly or nearly so, which makes its variance and the likelihood "
+                "meaningless. Use fewer periods, or fix that series' sd."
+            )
+        elif not self.converged:
+            found.append(
+                f"Not converged ({self.status}): these are not maximum-likelihood estimates, and no interval is valid. "
+                "Allow more iterations or starts, or simplify the model."
+            )
+        if self.unidentifiable:
+            found.append(
+                f"Not identifiable: {', '.join(self.unidentifiable)}. The data cannot fix these, alone or "
+                "in combination. Fix or share one, or drop a period that has too little data after it."
+            )
+        if np.isnan(self.aicc):
+            found.append(f"AICc is undefined: K = {self.k} is too many for n = {self.n} observations.")
+        if self.at_bound:
+            found.append(f"On a bound: {', '.join(self.at_bound)}. No Wald interval applies there; use the profile.")
+        if self.searched.any():
+            found.append(
+                f"Errors and intervals take as known the searched years: {', '.join(self._named(self.searched))}."
+            )
+        if self.converged and self.n < SMALL_SAMPLE * self.k:
+            found.append(
+                f"Small sample: with K = {self.k} and n = {self.n}, Wald and profile intervals are too narrow. "
+                "Use the calibrated interval."
+            )
+        return (*found, *self.notes)
+
+    @property
+    def _on_bound(self) -> Bool[np.ndarray, " parameter"]:
+        return np.isclose(self.estimate, self.bounds, rtol=1e-10, atol=1e-12).any(axis=0) & ~self.searched
+
+    def _named(self, chosen: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, wanted in zip(self.names, chosen, strict=True) if wanted)
+
+    def _heading(self) -> list[str]:
+        model = self.model
+        about = [model.name, model.life_table.name, ", ".join(map(str, model.breakpoints))]
+        lines = [
+            f"Fit ({self.status}): {'; '.join(filter(None, about))}".rstrip(": "),
+            f"nll {self.nll:.4f}   AICc {cell(self.aicc)}   K {self.k}   n {self.n}",
+        ]
+        return lines + ["sd: " + "   ".join(f"{k} {sd:.3g}" for k, sd in self.series_sd.items())] * bool(self.series_sd)
+
+    def _columns(self) -> Columns:
+        limits = within(wald(self.estimate, self.se, 0.95), *self.bounds)
+        return {"name": self.names} | limits | {"at_bound": self._on_bound}

@@ -1,0 +1,100 @@
+"""Training a model with an optax optimiser."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxleslie._estimation.preparation import Task, bounds, effect_limits
+from jaxleslie._model.model import Model
+from jaxleslie._parameters.layout import Layout
+from jaxleslie._parameters.parameter import unwrap
+from jaxleslie._parameters.tree import float64
+from jaxleslie._solve.batch import Solution
+from jaxleslie._solve.step import DEGENERATE, NOT_FINITE, STALLED, pressed
+
+
+def constrain(optimizer: Any) -> Any:
+    """Wrap an optax optimiser for a `Model`: it then moves only free parameters, and keeps them within bounds.
+
+    Use it as any other, passing the model to `update`. The optimiser sees the free parameters as one vector.
+    """
+    import optax
+
+    inner = optax.with_extra_args_support(optimizer)
+
+    def layout_of(model: Model) -> Layout:
+        return Layout.of(model, ("real", "latent"))
+
+    def init(model: Model) -> Any:
+        return inner.init(jnp.asarray(layout_of(model).read(model), float))
+
+    def update(gradients: Model, state: Any, model: Model | None = None, **extra: Any) -> tuple[Model, Any]:
+        if model is None:
+            raise ValueError("A constrained optimiser needs the model: call update(gradients, state, model).")
+        layout = layout_of(model)
+        x = jnp.asarray(layout.read(model), float)
+
+        def packed(gradients: Model) -> Any:
+            return jnp.where(layout.free, layout.read(gradients), 0)
+
+        lower, upper = bounds(model, layout, effect_limits(unwrap(model)), x, jnp)
+        if "grad" in extra:
+            extra["grad"] = packed(extra["grad"])
+        if "value_fn" in extra:
+            loss = extra["value_fn"]
+            extra["value_fn"] = lambda x, **more: loss(layout.wiring.insert(model, _clip(x, lower, upper)), **more)
+        step, state = inner.update(packed(gradients), state, x, **extra)
+        moved = jnp.clip(x + step, lower, upper)
+        updates = jax.tree.map(lambda new, old: new - old, layout.wiring.insert(model, moved), model)
+        return updates, state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _clip(x: Any, lower: Any, upper: Any) -> Any:
+    """A clip that keeps the whole gradient of a value lying exactly on a bound."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+@float64
+def train(task: Task, optimizer: Any, steps: int) -> Solution:
+    """The best point that `steps` of the optimiser reach.
+
+    Each parameter is in units of its start, if that exceeds 1.
+    """
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    unit = np.maximum(np.abs(task.start), 1)
+    lower, upper = (edge / unit for edge in task.held(task.start))
+
+    def loss(u: Any) -> Any:
+        return task.objective.nll(_clip(u, lower, upper) * unit, task.inputs)
+
+    def step(carry: Any, _: None) -> tuple[Any, None]:
+        u, state, best, lowest = carry
+        value, gradient = jax.value_and_grad(loss)(u)
+        gradient = jnp.where(pressed(u, gradient, lower, upper), 0, gradient)
+        change, state = optimizer.update(gradient, state, u, value=value, grad=gradient, value_fn=loss)
+        better = value < lowest
+        return (
+            jnp.clip(u + change, lower, upper),
+            state,
+            jnp.where(better, u, best),
+            jnp.where(better, value, lowest),
+        ), None
+
+    @jax.jit
+    def run(u: Any) -> Any:
+        *_, best, lowest = lax.scan(step, (u, optimizer.init(u), u, jnp.inf), length=steps)[0]
+        x = jnp.where(best <= lower, task.lower, jnp.where(best >= upper, task.upper, best * unit))
+        x = jnp.where(lower < upper, x, task.start)
+        return x, lowest, task.objective.joint(x, task.inputs, task.objective.latent_at(x, task.inputs)).degenerate
+
+    x, value, degenerate = map(np.asarray, run(task.start / unit))
+    status = NOT_FINITE if not np.isfinite(value) else DEGENERATE if degenerate else STALLED
+    unknown = np.zeros((1, len(x)))
+    return Solution(x[None], value[None], unknown, np.array([status]), np.array([steps]), unknown[:, None])

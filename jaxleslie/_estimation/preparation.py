@@ -1,0 +1,221 @@
+"""A model and its counts, checked and laid out for the solver."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie._compile import quick_jit
+from jaxleslie._demography.calibration import renamed
+from jaxleslie._dynamics.rates import limits
+from jaxleslie._dynamics.steps import Steps
+from jaxleslie._errors import InputError
+from jaxleslie._estimation.objective import Objective, objective_for
+from jaxleslie._estimation.starting_values import rescaling, size_names
+from jaxleslie._model import likelihood
+from jaxleslie._model.checks import pair, tied_to
+from jaxleslie._model.model import Model, anonymous
+from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.layout import Layout, Wiring
+from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
+from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._solve.batch import Effort, minimise
+from jaxleslie._solve.devices import chunk_width
+from jaxleslie._solve.packing import Packing
+from jaxleslie._solve.search import Cells
+
+Vector = Float[np.ndarray, " parameter"]
+ESTIMATED = ("real", "whole")
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`inputs` packs the model with all that does not depend on a parameter already worked out.
+
+    The vectors hold every slot of `layout`; a slot that is not estimated has equal bounds.
+    """
+
+    model: Model
+    counts: Counts
+    layout: Layout
+    objective: Objective
+    inputs: Float[np.ndarray, " number"]
+    start: Vector
+    lower: Vector
+    upper: Vector
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.lower < self.upper
+
+    @property
+    def whole(self) -> np.ndarray:
+        return np.array([kind == "whole" for kind in self.layout.kinds], bool)
+
+    @cached_property
+    def concentrated(self) -> list[str]:
+        """The series whose variance is estimated in closed form."""
+        return [part.name for part in self.model.observations if part.error.concentrated(self.counts[part.name])]
+
+    @property
+    def k(self) -> int:
+        """The number of estimated quantities, concentrated variances included."""
+        return int(self.free.sum()) + len(self.concentrated)
+
+    @property
+    def n(self) -> int:
+        """The number of observations. A composition of c categories counts as c - 1."""
+        each = ((series.weight.sum(), np.shape(series.values)[1:]) for series in self.counts.series.values())
+        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each))
+
+    @cached_property
+    def positions(self) -> Any:
+        """(model, counts), holding each number's place in `inputs`."""
+        return self.objective.packing.positions()
+
+    def effort(self, lanes: int = 1, iterations: int = 500, tolerance: float = 1e-7) -> Effort:
+        # One lane of a Laplace fit is already a wide batch of derivatives.
+        single = self.objective.memory_size and jax.default_backend() == "cpu"
+        return Effort(1 if single else chunk_width(lanes), iterations, tolerance)
+
+    def held(self, x: np.ndarray, slots: Any = False) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds that keep the whole-number parameters, and any `slots`, at their values in `x`."""
+        still = self.whole | slots
+        return np.where(still, x, self.lower), np.where(still, x, self.upper)
+
+    def cells(self, x: np.ndarray, slots: Any = False) -> Cells:
+        """A problem for each row of `x`. What is `held` says where it lies among the others."""
+        return Cells(x, *self.held(x, slots), np.tile(self.inputs, (len(x), 1)), x[:, self.whole | slots])
+
+    def model_at(self, x: Any, z: Any = None) -> Model:
+        """The user's model holding these values, which may be traced."""
+        model = self.layout.wiring.insert(self.model, x)
+        return model if z is None else Layout.of(model, ("latent",)).wiring.insert(model, z)
+
+    def inputs_with(self, **fields: dict[str, np.ndarray]) -> Float[np.ndarray, "lane number"]:
+        """Inputs for many data sets: `values={name: one row a lane}`, and likewise `weight`."""
+        rows = None
+        for field, series in fields.items():
+            for name, lanes in series.items():
+                rows = np.tile(self.inputs, (len(lanes), 1)) if rows is None else rows
+                rows[:, getattr(self.positions[1][name], field)] = lanes
+        assert rows is not None
+        return rows
+
+
+def explicit_variances(model: Model, counts: Counts) -> Model:
+    """The model with a parameter in place of each concentrated sd."""
+
+    def explicit(part: Any) -> Any:
+        if not part.error.concentrated(counts[part.name]):
+            return part
+        return evolve(part, error=evolve(part.error, sd=Parameter()).named(part.name))
+
+    return evolve(model, observations=tuple(map(explicit, model.observations)))
+
+
+def bind(model: Model, counts: Counts) -> tuple[Model, Counts]:
+    """Check a model against counts, and fit it to their years. Values may be traced."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Model, not {type(model).__name__}. `load` returns (model, counts).")
+    model, counts = pair(model, counts)
+    model = tied_to(model, counts)
+    # A variance can be concentrated out of a likelihood, but not out of an integral over deviations.
+    return tie(explicit_variances(model, counts) if likelihood.innovations(model) else model), counts
+
+
+def effect_limits(model: Model) -> list[Array]:
+    """For each effect of an unwrapped model, the range over which its rate stays possible."""
+    table = model.life_table.build()
+    return [limits(e, table, model.axes) if isinstance(e, Steps) else jnp.zeros(2) for e in model.effects]
+
+
+def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np) -> tuple[Any, Any]:
+    """The parameters' own bounds, narrowed to `effect_limits`. What is fixed is bounded at `x`.
+
+    If the life table is itself estimated the limits move with it, so survival is only capped at 1.
+    """
+    lower, upper = layout.lower, layout.upper
+    for effect, limit in zip(model.effects, ranges, strict=True):
+        if isinstance(effect, Steps) and not has_free(model.life_table):
+            own = np.isin(layout.names, [spec.same_as or name for name, spec in effect.factor.elements() if name])
+            lower, upper = (
+                xp.where(own, xp.maximum(lower, limit[0]), lower),
+                xp.where(own, xp.minimum(upper, limit[1]), upper),
+            )
+    return xp.where(layout.free, lower, x), xp.where(layout.free, upper, x)
+
+
+@quick_jit()
+def _survey(model: Model, counts: Counts) -> dict[str, Any]:
+    """All that a task needs from JAX, in one compilation."""
+    model, axes = unwrap(model), model.axes
+    table = model.life_table.build()
+    shape = model.initial.shape(table, axes)
+    model = evolve(model, initial=evolve(model.initial, structure=shape))
+    calm = evolve(model, density=(), effects=tuple(e for e in model.effects if e.rate != "removals"))
+    start = model.initial.numbers(table, axes)
+    return {
+        "table": table,
+        "shape": shape,
+        "limits": effect_limits(model),
+        "predicted": likelihood.fitted(calm, counts),
+        "crowds": [jnp.sum(start * part.counted(axes), axis=(1, 2)) for part in model.density],
+    }
+
+
+def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
+    """Raise if a value or bound that the user gave takes a rate out of its possible range."""
+    for effect, (low, high) in zip(model.effects, ranges, strict=True):
+        if not isinstance(effect, Steps) or has_free(model.life_table):
+            continue
+        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
+            held = value if spec.fixed else np.clip(np.clip(value, low, high), spec.lower, spec.upper)
+            for what, number in (("is held at or past", held), ("starts at", value if effect.factor.given else held)):
+                if name and not low - 1e-9 <= number <= high + 1e-9:
+                    raise InputError(
+                        f"{name} {what} {number:g}, which takes {effect.rate} out of its possible range. "
+                        f"It must lie in [{max(low, spec.lower):g}, {high:g}]."
+                    )
+
+
+@float64
+def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
+    """Lay out a model for the solver."""
+    model, counts = to_numpy(bind(model, counts))
+    lean = evolve(model, life_table=renamed(model.life_table, ""))
+    data = evolve(counts, last_year=0)
+    survey = to_numpy(_survey(anonymous(lean), data))
+    _check_steps(model, survey["limits"])
+    if not np.isfinite(survey["shape"]).all() or (
+        survey["table"].births.sum() == 0 and model.initial.structure is None
+    ):
+        raise InputError("The life table has no stable age structure, as nothing breeds. Give Initial a `structure`.")
+
+    if not has_free(model.life_table) and not is_parameter(model.initial.structure):
+        lean = evolve(model, life_table=survey["table"], initial=evolve(model.initial, structure=survey["shape"]))
+    tree = anonymous(lean), data
+    layout, packed = Layout.of(model, ESTIMATED), Layout.of(lean, ESTIMATED).wiring
+    latent = Layout.of(lean, ("latent",)).wiring if likelihood.innovations(model) else Wiring(0, ())
+    x = packed.gather(jax.tree.leaves(tree))
+    lower, upper = bounds(model, layout, survey["limits"], x)
+    if rescale:
+        factors = rescaling(model, counts, survey["predicted"], survey["crowds"])
+        x = x * np.array([factors.get(name, 1.0) for name in layout.names])
+    objective = objective_for(tree, packed, latent)
+    task = Task(model, counts, layout, objective, Packing.pack(tree), np.clip(x, lower, upper), lower, upper)
+    return _large_enough(task) if rescale and any(e.rate == "removals" for e in model.effects) else task
+
+
+def _large_enough(task: Task) -> Task:
+    """Removals can empty a population that starts too small, leaving no gradient. Try many sizes and keep the best."""
+    scaled = [name for name, _ in size_names(task.model).values()]
+    scaled += [part.capacity.name for part in task.model.density if is_parameter(part.capacity)]
+    factors = np.append(1, 2.0 ** np.linspace(-3, 12, 63))[:, None] ** np.isin(task.layout.names, scaled)[None]
+    x = task.start * factors
+    tried = minimise(task.objective, x, *task.held(x), task.inputs, task.effort(iterations=1))
+    return replace(task, start=tried.x[np.argmin(tried.value)])

@@ -1,0 +1,204 @@
+"""Projecting a fitted population forward under scenarios."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxleslie import _limits
+from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._dynamics.deviations import Deviations
+from jaxleslie._dynamics.effect import Effect
+from jaxleslie._dynamics.steps import Steps
+from jaxleslie._dynamics.yearly import Yearly
+from jaxleslie._errors import InputError, at_least, choose
+from jaxleslie._estimation.central_intervals import band, check_level
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.preparation import Task
+from jaxleslie._model import likelihood
+from jaxleslie._model.checks import check_parts
+from jaxleslie._model.likelihood import years_of
+from jaxleslie._parameters.parameter import Spec, has_free, unwrap
+from jaxleslie._parameters.tree import as_floats, evolve, float64
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._solve.step import CONVERGED
+from jaxleslie._text import Columns, Displayed, columns_of, frame
+from jaxleslie._uncertainty import bootstrap, delta_method
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Displayed):
+    """`paths[scenario]` has one row a draw and one column for each of `years`, the first being the last fitted year.
+
+    `table()` gives the median, the interval, and the `risk` of having fallen below `threshold` by each year.
+    """
+
+    years: tuple[int, ...]
+    paths: dict[str, Float[np.ndarray, "draw year"]]
+    past_years: tuple[int, ...]
+    past: Float[np.ndarray, "draw past_year"]
+    threshold: float
+    level: float
+    warnings: tuple[str, ...]
+
+    def history(self) -> "pd.DataFrame":
+        """The same summary for the fitted years."""
+        return frame({"year": self.past_years} | band(self.past, self.level))
+
+    def _heading(self) -> list[str]:
+        return [
+            f"Forecast from {self.years[0]} to {self.years[-1]}; "
+            f"risk is the chance of falling below {self.threshold:,.4g}"
+        ]
+
+    def _columns(self) -> Columns:
+        rows = []
+        for name, paths in self.paths.items():
+            risk = (np.minimum.accumulate(paths, axis=1) < self.threshold).mean(axis=0)
+            columns = band(paths, self.level) | {"risk": risk}
+            rows += [
+                {"scenario": name, "year": year} | {k: own[i] for k, own in columns.items()}
+                for i, year in enumerate(self.years)
+            ]
+        return columns_of(rows)
+
+    def _shown(self) -> Columns:
+        return {name: column[len(self.years) - 1 :: len(self.years)] for name, column in self._columns().items()}
+
+
+def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    rng = np.random.default_rng(seed)
+    if isinstance(result, Posterior):
+        picks = rng.choice(result.deviance.size, draws, replace=draws > result.deviance.size)
+        x, z = result._vectors()
+        return x[picks], z[picks], [text for text in result.warnings if text.startswith("Not converged")]
+    if not result.converged:
+        raise InputError(f"The fit is not at an optimum ({result.status}), so it cannot be forecast.")
+    task = result._task
+    warnings = [text for text in result.warnings if text.startswith(("Not identifiable", "Too few animals"))]
+    if not task.objective.memory_size:
+        found = bootstrap.refit_all(task, task.inputs_with(values=bootstrap.simulate(result, draws, seed)))
+        usable = found.status == CONVERGED
+        if usable.mean() < 0.5:
+            raise InputError("Most refits to simulated data are degenerate or do not converge. Simplify the model.")
+        return found.x[usable], np.zeros((usable.sum(), 0)), warnings + bootstrap.losses(~usable)
+
+    # Refits would each have deviations of their own, unrelated to the real ones that set today's population.
+    x = np.tile(task.start, (draws, 1))
+    x[:, task.free] = np.clip(
+        rng.multivariate_normal(result.estimate, result._curvature.covariance, draws, method="eigh"), *result.bounds
+    )
+    z = rng.multivariate_normal(delta_method.latent_of(result), result.latent_covariance, draws, method="eigh")
+    return x, z + (x[:, task.free] - result.estimate) @ result.latent_slope.T, warnings
+
+
+def _changes(task: Task, name: str, scenario: Any, start: int) -> tuple[dict[str, Any], tuple[Effect, ...]]:
+    """A scenario's new values for step effects, and its added effects."""
+    values: dict[str, Any] = {}
+    added = []
+    for item in scenario if isinstance(scenario, list | tuple) else [scenario or {}]:
+        if isinstance(item, Mapping):
+            values |= {key: as_floats(value, f"{key} in scenario {name!r}") for key, value in item.items()}
+        elif isinstance(item, Effect) and not has_free(item):
+            added.append(item)
+        else:
+            raise InputError(f"Scenario {name!r} takes {{step effect: value}}, and effects whose values are all known.")
+    steps = {effect.name: effect for effect in task.model.effects if isinstance(effect, Steps)}
+    for key, value in values.items():
+        choose(key, steps, f"step effect in scenario {name!r}:")
+        Spec(-np.inf if steps[key].rule in ("add", "logit") else 0).check(f"{key} in scenario {name!r}", value)
+    for effect in added:
+        if isinstance(effect, Yearly) and effect.years[0] + effect.lag < start:
+            raise InputError(
+                f"{effect.name} in scenario {name!r} begins in {effect.years[0]}, before the forecast ({start})."
+            )
+    check_parts(evolve(task.model, effects=(*task.model.effects, *added)))
+    return values, tuple(added)
+
+
+def _carried_on(effect: Effect, values: dict[str, Any], start: int, horizon: int, key: Array) -> Effect:
+    """An unwrapped effect as it runs from `start`."""
+    if isinstance(effect, Steps) and effect.name in values:
+        return evolve(
+            effect, breakpoints=jnp.array([start - effect.lag], float), factor=jnp.reshape(values[effect.name], 1)
+        )
+    if isinstance(effect, Deviations) and effect.span is not None and effect.span[1] >= start - 1 - effect.lag:
+        more = jax.random.normal(key, (horizon + 1,))
+        return evolve(
+            effect, innovations=jnp.append(effect.innovations, more), span=(effect.span[0], effect.span[1] + len(more))
+        )
+    return effect
+
+
+@float64
+def forecast(
+    result: Optimum | Posterior,
+    years: int = 20,
+    *,
+    scenarios: Mapping[str, Any] | None = None,
+    ages: Any = None,
+    stage: str | None = None,
+    region: Any = None,
+    threshold: float | None = None,
+    demographic: bool = False,
+    draws: int = 1000,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Forecast:
+    """Project a `Fit` or `Posterior` for `years` more years, with parameter uncertainty and any process error.
+
+    Rates stay as in the last period unless a scenario changes them. A scenario is `{step effect: new value}`,
+    an added effect such as `Removals`, or a list of these; by default they are the model file's, with "status quo".
+    `ages`, `stage` and `region` choose the animals counted. `threshold` marks quasi-extinction, by default
+    a tenth of their present number. `demographic` adds chance in births and deaths.
+    """
+    at_least(years, 1, "years")
+    at_least(draws, 1, "draws")
+    at_least(seed, 0, "seed")
+    check_level(level)
+    if years > _limits.YEARS or (threshold is not None and not threshold >= 0):
+        raise InputError(f"A forecast runs for at most {_limits.YEARS:,} years, and its threshold must be 0 or more.")
+    task = result._task
+    scenarios = scenarios or task.model.candidates.futures()
+    past = years_of(task.model, task.counts)
+    future = range(past[-1], past[-1] + years + 1)
+    changes = {str(name): _changes(task, name, own, future[0]) for name, own in scenarios.items()}
+    mask = task.model.axes.mask(ages, stage, region, "the forecast")
+    x, z, warnings = _parameter_draws(result, draws, seed)
+
+    def project(x: Array, z: Array, index: Array) -> Any:
+        model, _ = task.objective.parts(x, jnp.asarray(task.inputs), z)
+        history, numbers = likelihood.run(model, past, lambda census: (census.tally(mask), census.abundance))
+        chance, *keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 1 + len(model.effects))
+        paths = {}
+        for name, (values, added) in changes.items():  # the same random numbers serve every scenario
+            effects = tuple(
+                _carried_on(e, values, future[0], years, key) for e, key in zip(model.effects, keys, strict=True)
+            )
+            ahead = evolve(model, effects=effects + unwrap(added))
+            paths[name] = likelihood.run(
+                ahead,
+                future,
+                lambda c: (c.tally(mask), c.shortfall.sum()),
+                chance if demographic else None,
+                numbers[-1],
+            )
+        return history, paths
+
+    history, found = Kernel(jax.vmap(project), batched=3).map(64, x, z, np.arange(len(x)))
+    for name, (_, shortfall) in found.items():
+        if short := (shortfall[:, :-1] > 0).any(axis=1).mean():
+            warnings.append(
+                f"Too few animals: under {name!r}, removals exceed the animals present in {short:.0%} of draws."
+            )
+    limit = float(np.median(history[:, -1]) / 10 if threshold is None else threshold)
+    return Forecast(
+        tuple(future), {name: found[name][0] for name in changes}, tuple(past), history, limit, level, tuple(warnings)
+    )

@@ -1,1 +1,0 @@
-"""Fits, grids, intervals, posteriors, diagnostics and forecasts."""

@@ -1,0 +1,262 @@
+"""Many fitted models, ranked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxleslie._dynamics.steps import NEVER
+from jaxleslie._errors import InputError, at_least
+from jaxleslie._estimation import criteria
+from jaxleslie._estimation.central_intervals import wald
+from jaxleslie._estimation.conclusion import refit
+from jaxleslie._estimation.fit_record import versions
+from jaxleslie._estimation.leverage import overfitting
+from jaxleslie._estimation.preparation import Task, Vector, prepare
+from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.model import Model, placed
+from jaxleslie._model.placements import Rows
+from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.tree import digest
+from jaxleslie._search.blocks import Outcome, column_names, join, years_in
+from jaxleslie._solve.step import STATUS
+from jaxleslie._text import Columns, Displayed, frame
+from jaxleslie._uncertainty import delta_method
+from jaxleslie._uncertainty.fit import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN = 40
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid(Displayed):
+    """Fitted models, best first by AICc. Row i is `models[source[i]]` with the breakpoints of that row.
+
+    A model that is degenerate, did not converge, or has no AICc is listed last, with no weight.
+    `estimates` names periods by number: `birth[#2]` is the second period's.
+    """
+
+    models: tuple[Model, ...]
+    counts: Counts
+    source: Int[np.ndarray, " model"]
+    rows: Rows
+    nll: Float[np.ndarray, " model"]
+    k: Int[np.ndarray, " model"]
+    n: int
+    status: np.ndarray
+    identifiable: Bool[np.ndarray, " model"]
+    at_bound: Bool[np.ndarray, " model"]
+    estimates: dict[str, Float[np.ndarray, " model"]]
+    dropped: int = 0
+    notes: tuple[str, ...] = ()
+    versions: dict[str, str] = field(default_factory=versions)
+
+    def __len__(self) -> int:
+        return len(self.nll)
+
+    @property
+    def breakpoints(self) -> list[tuple[int, ...]]:
+        return [years_in(row) for row in self.rows]
+
+    @property
+    def converged(self) -> Bool[np.ndarray, " model"]:
+        return self.status == "converged"
+
+    def criterion(self, name: str = "aicc") -> Float[np.ndarray, " model"]:
+        """Each model's "aicc", "aic" or "bic"."""
+        return criteria.criterion(name, self.nll, self.k, self.n)
+
+    def delta(self, criterion: str = "aicc") -> Float[np.ndarray, " model"]:
+        """The criterion less the best model's; NaN for models that cannot be ranked."""
+        return criteria.differences(self.criterion(criterion), self.converged & (self.k < self.n - 1))
+
+    def weights(self, criterion: str = "aicc") -> Float[np.ndarray, " model"]:
+        return criteria.weights(self.delta(criterion))
+
+    def _optimum(self, row: int) -> tuple[Task, Vector]:
+        model = placed(self.models[self.source[row]], years_in(self.rows[row]), self.rows.shape[1])
+        task = prepare(model, self.counts, rescale=False)
+        x = task.start.copy()
+        for name, slot in column_names(task).items():
+            x[slot] = self.estimates[name][row]
+        return task, x
+
+    def fit(self, row: int) -> Fit:
+        """The full `Fit` of one row, with its exact Hessian."""
+        at_least(row, -len(self), "row")
+        if row >= len(self):
+            raise InputError(f"There is no row {row}: the grid has {len(self):,} models, counted from 0.")
+        return refit(Fit, *self._optimum(row))
+
+    @cached_property
+    def best(self) -> Fit:
+        if not self._has_best:
+            raise InputError(
+                "No model of the grid can be ranked: each is degenerate, unconverged, or too large for AICc."
+            )
+        return self.fit(0)
+
+    def support(self, criterion: str = "aicc") -> "pd.DataFrame":
+        """For each year, the summed weight of the models that have a breakpoint in it."""
+        used = self.rows < NEVER
+        years, index = np.unique(self.rows[used], return_inverse=True)
+        total = np.bincount(index, np.broadcast_to(self.weights(criterion)[:, None], used.shape)[used], len(years))
+        return frame({"year": years.astype(int), "support": total})
+
+    def averaged_rates(
+        self, *, level: float = 0.95, criterion: str = "aicc", by_age: bool = False, models: int = 200
+    ) -> "pd.DataFrame":
+        """`Fit.rates`, averaged by weight over the best models: those holding 99.9% of it, and at most `models`.
+
+        `se` adds the spread between models to the variance within them (none for a rate on its bound).
+        `weight` is the share of all weight behind a row.
+        """
+        weights = self.weights(criterion)
+        order = np.argsort(-weights, kind="stable")[:models]
+        order = order[(np.cumsum(weights[order]) - weights[order] < 0.999) & (weights[order] > 0)]
+        if not len(order):
+            raise InputError("No model of the grid can be ranked, so there is nothing to average.")
+        sums: dict[tuple[str, int], np.ndarray] = {}
+        for row in order:
+            fit = self.fit(row)
+            years, open_ended = years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
+            for name, (values, se) in delta_method.summarise(fit, delta_method.yearly_rates, by_age).items():
+                moments = np.column_stack(
+                    [np.ones(len(values)), values, values**2 + (se if open_ended else np.nan_to_num(se)) ** 2]
+                )
+                for year, own in zip(years, weights[row] * moments, strict=False):
+                    sums[name, year] = sums.get((name, year), 0) + own
+        total, first, second = np.array(list(sums.values())).T
+        mean = first / total
+        limits = wald(mean, np.sqrt(np.maximum(second / total - mean**2, 0)), level)
+        return frame(
+            {"quantity": [name for name, _ in sums], "year": [year for _, year in sums]} | limits | {"weight": total}
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        degenerate = self.status == "degenerate"
+        counted = {
+            "Degenerate, and not ranked": degenerate,
+            "Not converged, and not ranked": ~self.converged & ~degenerate,
+            "AICc is undefined (K >= n - 1), so not ranked": self.k >= self.n - 1,
+            "Not identifiable in every parameter": self.converged & ~self.identifiable,
+        }
+        found = [f"{what}: {which.sum():,} of {len(self):,} models." for what, which in counted.items() if which.any()]
+        if not self._has_best:
+            found.insert(0, "No model can be ranked, so none is best.")
+        elif not self.identifiable[0]:
+            found.insert(0, "Not identifiable: the best model has parameters that the data cannot fix.")
+        if self.dropped:
+            found.append(
+                f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, "
+                "repeated or outside the years."
+            )
+        return (*found, *self.notes)
+
+    def _leaders(self, most: int) -> Int[np.ndarray, " row"]:
+        """The rows of the best models that can be ranked."""
+        return np.flatnonzero(~np.isnan(self.delta()))[:most]
+
+    @property
+    def _has_best(self) -> bool:
+        return len(self._leaders(1)) > 0
+
+    @property
+    def _several(self) -> bool:
+        return len({model.name for model in self.models}) > 1
+
+    def _variant(self, row: int) -> str:
+        """What, besides its breakpoints, tells a row's model from the others."""
+        model = self.models[self.source[row]]
+        return f"{model.name * self._several} {model.life_table.name}".strip()
+
+    def _heading(self) -> list[str]:
+        return [f"Grid: {len(self):,} models, n {self.n}" + f" (the best {SHOWN} are shown)" * (len(self) > SHOWN)]
+
+    def _ranked(self, rows: slice) -> dict[str, Any]:
+        return {
+            "model": [self.models[i].name for i in self.source[rows]],
+            "life_table": [self.models[i].life_table.name for i in self.source[rows]],
+            "breakpoints": [" ".join(map(str, years_in(row))) for row in self.rows[rows]],
+            "k": self.k[rows],
+            "nll": self.nll[rows],
+            "aicc": self.criterion()[rows],
+            "delta_aicc": self.delta()[rows],
+            "weight": self.weights()[rows],
+            "status": self.status[rows].tolist(),
+        }
+
+    def _columns(self) -> Columns:
+        more = {"aic": self.criterion("aic"), "bic": self.criterion("bic"), "converged": self.converged}
+        columns = self._ranked(slice(None)) | more | {"identifiable": self.identifiable, "at_bound": self.at_bound}
+        return columns | {name + " estimate" * (name in columns): own for name, own in self.estimates.items()}
+
+    def _shown(self) -> Columns:
+        shown = self._ranked(slice(SHOWN))
+        if not self._several:
+            del shown["model"]
+        return {name: column for name, column in shown.items() if any(x != "" for x in column)}
+
+
+def ranked(models: Sequence[Model], counts: Counts, n: int, outcome: Outcome, dropped: int = 0) -> Grid:
+    status = np.array(STATUS)[outcome["status"]]
+    aicc = criteria.criterion("aicc", outcome["nll"], outcome["k"], n)
+    order = np.lexsort((aicc, (status != "converged") | np.isnan(aicc)))
+    fields = {name: outcome[name][order] for name in ("source", "nll", "k", "identifiable", "at_bound")}
+    estimates = {name.partition(":")[2]: own[order] for name, own in outcome.items() if name.startswith("estimate:")}
+    rows = outcome["breakpoints"][order]
+    return Grid(
+        tuple(models), counts, rows=rows, n=n, status=status[order], estimates=estimates, dropped=dropped, **fields
+    )
+
+
+def with_notes(grid: Grid, lanes: int = 1) -> Grid:
+    """The grid, warning if its best model is overfitted. `lanes` is the size of job that has compiled code already."""
+    if not grid._has_best:
+        return grid
+    task, x = grid._optimum(0)
+    notes = overfitting(task, x, task.effort(lanes))
+    return replace(grid, notes=tuple(text.replace(": ", ": in the best model, ", 1) for text in notes))
+
+
+def data_key(counts: Counts) -> str:
+    """Equal for counts that hold the same observations, whatever errors are assumed for them."""
+    return digest({name: (np.array(own.years), own.values, own.weight) for name, own in counts.series.items()})
+
+
+def check_same_data(named: Mapping[str, Counts]) -> None:
+    first, *others = named
+    for name in others:
+        if data_key(named[name]) != data_key(named[first]):
+            raise InputError(
+                f"{first!r} and {name!r} are fitted to different data, so their likelihoods cannot be compared."
+            )
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Grid:
+    """Rank fits made on the same data. Fits to different data are refused."""
+    if not isinstance(fits, Mapping):
+        names = [fit.model.name for fit in fits]
+        fits = {
+            name if name and names.count(name) == 1 else f"{name} {i}".strip(): fits[i - 1]
+            for i, name in enumerate(names, 1)
+        }
+    if not fits:
+        raise InputError("There are no fits to compare.")
+    check_same_data({name: fit.counts for name, fit in fits.items()})
+    periods, outcomes = max(max(len(fit.model.breakpoints) for fit in fits.values()), 1), []
+    for i, fit in enumerate(fits.values()):
+        row = [*fit.model.breakpoints, *[NEVER] * periods][:periods]
+        own = {"source": i, "breakpoints": row, "nll": fit.nll, "k": fit.k, "status": STATUS.index(fit.status)}
+        own |= {"identifiable": not fit.unidentifiable, "at_bound": bool(fit.at_bound)}
+        own |= {f"estimate:{name}": fit._task.start[slot] for name, slot in column_names(fit._task).items()}
+        outcomes.append({name: np.array([value]) for name, value in own.items()})
+    first = next(iter(fits.values()))
+    models = [fit.model.replace(name=str(name)) for name, fit in fits.items()]
+    return with_notes(ranked(models, first.counts, first.n, join(outcomes)))

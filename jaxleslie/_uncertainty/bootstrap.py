@@ -1,0 +1,106 @@
+"""Data simulated from a fit, and refits to them."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxleslie._compile import quick_jit
+from jaxleslie._errors import InputError, at_least
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.leverage import leverages
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._estimation.preparation import Task
+from jaxleslie._model import likelihood
+from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._progress import Report
+from jaxleslie._solve.batch import Solution, minimise
+from jaxleslie._solve.cluster import run_slices
+from jaxleslie._solve.step import CONVERGED
+from jaxleslie._uncertainty.delta_method import latent_of
+from jaxleslie._uncertainty.held_refits import Pins
+
+Datasets = dict[str, Float[np.ndarray, "replicate survey *category"]]
+LANES_PER_JOB = 4096
+
+
+def spare_observations(optimum: Optimum) -> dict[str, float]:
+    """For each series whose variance is estimated, its surveys less the parameters it takes up."""
+    if not optimum.series_sd:
+        return {}
+    task = optimum._task
+    used = leverages(task, task.cells(task.start[None]), task.effort())
+    return {name: float(task.counts[name].weight.sum() - used[name][0]) for name in optimum.series_sd}
+
+
+@quick_jit(0)
+def _simulate(objective: Objective, x: Array, z: Array, inputs: Array, spreads: Any, keys: Array) -> dict[str, Array]:
+    model, counts = objective.parts(x, inputs, z)
+    parts = (
+        evolve(p, error=evolve(p.error, sd=spreads[p.name])) if p.name in spreads else p for p in model.observations
+    )
+    model = evolve(model, observations=tuple(parts))
+    simulated = jax.vmap(lambda key: likelihood.simulate(model, counts, key, False, process=True))(keys)
+    return {name: series.values for name, series in simulated.series.items()}
+
+
+@float64
+def simulate(optimum: Optimum, replicates: int, seed: int) -> Datasets:
+    """Data sets from the fitted model.
+
+    A maximum-likelihood variance is too small when many parameters are fitted, so each is raised by the
+    ratio of its series' surveys to those left spare.
+    """
+    at_least(replicates, 1, "replicates")
+    at_least(seed, 0, "seed")
+    if not optimum.converged:
+        raise InputError(f"The fit is not at an optimum ({optimum.status}), so it cannot be simulated from.")
+    task = optimum._task
+    spreads = {
+        name: optimum.series_sd[name] * np.sqrt(task.counts[name].weight.sum() / max(spare, 0.5))
+        for name, spare in spare_observations(optimum).items()
+    }
+    keys = jax.random.split(jax.random.key(seed), replicates)
+    return to_numpy(_simulate(task.objective, task.start, latent_of(optimum), task.inputs, spreads, keys))
+
+
+def losses(failed: Bool[np.ndarray, "*refit"]) -> list[str]:
+    """A warning, if more than a twentieth of the refits failed."""
+    lost = failed.mean()
+    return [f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out."] * bool(
+        lost > 0.05
+    )
+
+
+def refit_all(task: Task, inputs: np.ndarray) -> Solution:
+    """Fit each data set from the task's start. Searched years stay as they are."""
+    x = np.tile(task.start, (len(inputs), 1))
+    return minimise(task.objective, x, *task.held(x), inputs, task.effort())
+
+
+def _estimates(pins: Pins, inputs: np.ndarray) -> np.ndarray:
+    found = refit_all(pins.task, inputs)
+    return np.where((found.status == CONVERGED)[:, None], pins.values(found.x, inputs), np.nan)
+
+
+def _deviances(pins: Pins, inputs: np.ndarray) -> np.ndarray:
+    """The likelihood-ratio statistic at the true value, for each data set and quantity."""
+    free, sets, size = refit_all(pins.task, inputs), len(inputs), len(pins.names)
+    which, rows = np.tile(np.arange(size), sets), np.repeat(np.arange(sets), size)
+    held = pins.solve(
+        which, pins.estimate[which], 0.0, np.tile(pins.task.start, (len(rows), 1)), inputs[rows], warm=False
+    )
+    deviance = np.maximum(2 * (held.nll - free.value[rows]), 0)
+    return np.where(held.usable & (free.status[rows] == CONVERGED), deviance, np.nan).reshape(sets, size)
+
+
+def bootstrap(
+    optimum: Optimum, pins: Pins, deviances: bool, replicates: int, seed: int, client: Any, report: Report
+) -> Float[np.ndarray, "replicate quantity"]:
+    """Each quantity's estimate, or its deviance at the truth, in each simulated data set. NaN marks a failed fit."""
+    inputs = pins.task.inputs_with(values=simulate(optimum, replicates, seed))
+    size = LANES_PER_JOB // (1 + len(pins.names)) if deviances else LANES_PER_JOB // 16
+    work = _deviances if deviances else _estimates
+    return np.concatenate(run_slices(lambda part: partial(work, pins, inputs[part]), len(inputs), size, client, report))

@@ -1,0 +1,148 @@
+"""`fit`, and what can be asked of its result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxleslie._dynamics.projection import Census
+from jaxleslie._errors import InputError
+from jaxleslie._estimation import implicit_gradients
+from jaxleslie._estimation.conclusion import check_effort, conclude, find, start_notes
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.optax_training import train
+from jaxleslie._estimation.preparation import prepare
+from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.model import Model
+from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._progress import Progress
+from jaxleslie._text import frame
+from jaxleslie._uncertainty import delta_method, periods, profile_curves, residuals
+from jaxleslie._uncertainty.delta_method import Quantities
+from jaxleslie._uncertainty.intervals import Intervals, confidence_intervals
+from jaxleslie._uncertainty.profile_curves import Profile, Surface
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Optimum):
+    """A maximum-likelihood fit. It prints as a table with 95% Wald intervals, followed by its warnings.
+
+    `model` holds the estimates, and `parameters` gives them by name. `converged`, `at_bound` and
+    `unidentifiable` are reported apart; `sound` sums them up.
+    """
+
+    def confint(
+        self,
+        of: Quantities = None,
+        *,
+        method: str = "wald",
+        level: float = 0.95,
+        replicates: int = 399,
+        seed: int = 0,
+        client: Any = None,
+        progress: Progress = None,
+    ) -> Intervals:
+        """Intervals for parameters (by name; all by default) or for functions of the model (`{name: function}`).
+
+        - "wald": from the exact Hessian, by the delta method for functions.
+        - "profile": where the profile deviance reaches its chi-square threshold.
+        - "bootstrap": percentiles of refits to `replicates` simulated data sets.
+        - "calibrated": the profile, at a threshold found from those data sets. Use it for small samples.
+
+        Bootstraps run on a Dask `client` if given one.
+        """
+        return confidence_intervals(self, of, method, level, replicates, seed, client, progress)
+
+    def profile(self, of: Quantities = None, *, level: float = 0.95, points: int = 21) -> Profile:
+        """Profile intervals together with their curves, in total and split by series."""
+        return profile_curves.profile(self, of, level, points)
+
+    def surface(self, x: str, y: str, *, x_values: Any = None, y_values: Any = None, points: int = 25) -> Surface:
+        """The profile deviance over two parameters."""
+        return profile_curves.surface(self, (x, y), (x_values, y_values), points)
+
+    @float64
+    def project(self, years: Sequence[int] | None = None) -> Census:
+        """The fitted population, in NumPy float64; by default over the modelled years."""
+        return to_numpy(self.model.project(years_of(self.model, self.counts) if years is None else years))
+
+    def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """Each series' prediction and the total population in every year, with Wald intervals on the log scale."""
+        found = delta_method.summarise(self, delta_method.yearly_predictions)
+        return frame(delta_method.by_year(found, years_of(self.model, self.counts), level, logged=True))
+
+    def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
+        """Each effect's value and the long-run growth rate for the transition out of every year, with Wald intervals.
+
+        With `by_age`, female survival and fecundity at each age instead. Density dependence is left out.
+        """
+        found = delta_method.summarise(self, delta_method.yearly_rates, by_age)
+        return frame(delta_method.by_year(found, years_of(self.model, self.counts)[:-1], level, logged=False))
+
+    def residuals(self) -> "pd.DataFrame":
+        """Every observation with its prediction, and their difference in standard deviations."""
+        return frame(residuals.residuals(self))
+
+    def periods(
+        self, years: Sequence[int] | None = None, *, region: str | None = None, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """The measures of `analyze` for each period (or for `years`), with Wald intervals."""
+        return frame(periods.analyse_periods(self, years, region, level))
+
+    def contributions(
+        self,
+        years: Sequence[int] | None = None,
+        *,
+        region: str | None = None,
+        level: float = 0.95,
+        by_age: bool = False,
+    ) -> "pd.DataFrame":
+        """Each rate's part in the change of growth rate from one period to the next. The parts add up to the change."""
+        return frame(periods.growth_contributions(self, years, region, level, by_age))
+
+    def influence(self) -> "pd.DataFrame":
+        """How each observation moves each estimate.
+
+        `derivative` is per unit of the observation; `shift_in_se` is in standard errors, per standard deviation.
+        """
+        return frame(implicit_gradients.influence(self))
+
+    def propagate(self, sd: Mapping[str, Any], *, correlation: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """Wald intervals that carry the life table's own uncertainty.
+
+        `sd` maps parts of the table ("survival", "fecundity", or a curve's field like "survival.m0") to
+        their standard errors. These are independent, unless `correlation` relates all their elements in order.
+        """
+        return frame(implicit_gradients.propagate(self, sd, correlation, level))
+
+
+def fit(
+    model: Model,
+    counts: Counts,
+    *,
+    starts: int | None = None,
+    iterations: int = 500,
+    optimizer: Any = None,
+    seed: int = 0,
+) -> Fit:
+    """Fit by maximum likelihood, in float64 whatever JAX's setting.
+
+    The best of several `starts` is kept (16 by default; 4 with process error), each being allowed
+    `iterations` evaluations. With an optax `optimizer`, that takes `iterations` steps from the model's own
+    values instead. Either way the exact gradient and Hessian decide whether the result is an optimum.
+    """
+    check_effort(starts, iterations, seed)
+    task = prepare(model, counts)
+    if not task.free.any():
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Use model.log_likelihood(counts).")
+    if optimizer is not None:
+        if (task.whole & task.free).any():
+            raise InputError("An optax optimiser cannot search knife-edge years. Fix them, or use the default solver.")
+        return conclude(Fit, task, train(task, optimizer, iterations), [], trained=True)
+    found = find(task, starts, iterations, np.random.default_rng(seed))
+    return conclude(Fit, task, found.best, start_notes(found), iterations)

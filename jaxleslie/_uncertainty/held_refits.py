@@ -1,0 +1,125 @@
+"""Refits with one quantity held at a chosen value: the step beneath profiles and their calibration."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._solve.batch import Indices, Lanes, minimise
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._solve.step import CONVERGED, Point, Vector
+from jaxleslie._uncertainty.delta_method import Quantities, Quantity, delta_method, flatten, split
+
+Values = Float[np.ndarray, " lane"]
+STIFFNESS = 30
+"""A derived quantity is pulled to its target by a penalty this many times narrower than its own error."""
+
+
+class Pinned(NamedTuple):
+    """Points on profiles: the quantity reached, the likelihood there, and the profile's slope."""
+
+    position: Values
+    nll: Values
+    slope: Values
+    x: Lanes
+    usable: Bool[np.ndarray, " lane"]
+
+    def take(self, lanes: Any) -> "Pinned":
+        return Pinned(*(field[lanes] for field in self))
+
+
+class Pins:
+    """Some parameters of a fit, each of which can be held in turn. `scale` is a rough standard error."""
+
+    beside_degenerate = False
+
+    def __init__(self, optimum: Optimum, names: list[str]) -> None:
+        self.task, self.names = optimum._task, names
+        own = [optimum.names.index(name) for name in names]
+        self.slots = np.flatnonzero(self.task.free)[own]
+        self.estimate, self.se = optimum.estimate[own], optimum.se[own]
+        self.lower, self.upper = optimum.bounds[:, own]
+        self.searched = optimum.searched[own]
+        conditional = np.minimum(3 * optimum._curvature.scale[own], 0.1 * np.abs(self.estimate) + 0.01)
+        self.scale = np.minimum(np.where(self.se > 0, self.se, conditional), (self.upper - self.lower) / 4)
+        # How the whole vector moves, to first order, for a unit move of each quantity.
+        covariance = np.nan_to_num(optimum.covariance)[own]
+        self.direction = np.zeros((len(own), len(self.task.start)))
+        self.direction[:, self.task.free] = covariance / np.where(self.se > 0, self.se**2, 1)[:, None]
+
+    def values(self, x: Lanes, inputs: np.ndarray) -> Float[np.ndarray, "lane quantity"]:
+        return x[:, self.slots]
+
+    def solve(self, which: Indices, target: Values, slope: Any, x: Lanes, inputs: np.ndarray, warm: bool) -> Pinned:
+        """Hold quantity `which[lane]` at `target[lane]`, where the profile's slope should be near `slope`."""
+        lanes, x = (np.arange(len(x)), self.slots[which]), x.copy()
+        x[lanes] = target
+        bounds = self.task.held(x, self.slots[which, None] == np.arange(x.shape[1]))
+        found = minimise(self.task.objective, x, *bounds, inputs, self.task.effort(tolerance=1e-9), warm=warm)
+        return Pinned(target, found.value, found.gradient[lanes], found.x, found.status == CONVERGED)
+
+
+@dataclass(frozen=True)
+class _Pulled:
+    """An objective plus `(weights . quantities(x) - target)^2 / 2`. The weights and target follow the inputs."""
+
+    inner: Objective
+    quantities: Callable[[Vector, Array], Array]
+    size: int
+
+    @property
+    def memory_size(self) -> int:
+        return self.inner.memory_size
+
+    def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
+        own, weights, target = inputs[: -self.size - 1], inputs[-self.size - 1 : -1], inputs[-1]
+        point = self.inner.evaluate(x, own, memory, fresh)
+        miss, slope = jax.value_and_grad(lambda x: weights @ self.quantities(x, own) - target)(x)
+        return point._replace(
+            value=point.value + miss**2 / 2,
+            gradient=point.gradient + miss * slope,
+            curvature=point.curvature + jnp.outer(slope, slope),
+        )
+
+
+class DerivedPins(Pins):
+    """Functions of the model, held by a penalty. Wherever a penalised fit lands is exactly on the profile."""
+
+    def __init__(self, optimum: Optimum, functions: Mapping[str, Quantity]) -> None:
+        self.task = task = optimum._task
+        self.names, self.estimate, self.se = flatten(delta_method(optimum, functions))
+        size = len(self.names)
+        self.lower, self.upper, self.searched = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
+        self.scale = np.where(self.se > 0, self.se, 0.05 * np.abs(self.estimate) + 1e-6)
+        self.direction = np.zeros((size, len(task.start)))
+
+        def quantities(x: Vector, inputs: Array) -> Array:
+            model = task.model_at(x, task.objective.latent_at(x, inputs))
+            return jnp.concatenate([jnp.ravel(function(model)) for function in functions.values()])
+
+        self.problem = _Pulled(task.objective, quantities, size)
+        self.measure = Kernel(jax.vmap(quantities), batched=2)
+
+    def values(self, x: Lanes, inputs: np.ndarray) -> Float[np.ndarray, "lane quantity"]:
+        return self.measure.map(self.task.effort().width, x, np.broadcast_to(inputs, (len(x), inputs.shape[-1])))
+
+    def solve(self, which: Indices, target: Values, slope: Any, x: Lanes, inputs: np.ndarray, warm: bool) -> Pinned:
+        width = self.scale[which] / STIFFNESS
+        aim = target + width**2 * slope  # the likelihood pulls back by this much
+        inputs = np.broadcast_to(inputs, (len(x), inputs.shape[-1]))
+        rows = np.column_stack([inputs, np.eye(len(self.names))[which] / width[:, None], aim / width])
+        found = minimise(self.problem, x, *self.task.held(x), rows, self.task.effort(tolerance=1e-10), warm=False)
+        position = self.values(found.x, inputs)[np.arange(len(x)), which]
+        miss = (position - aim) / width
+        return Pinned(position, found.value - miss**2 / 2, -miss / width, found.x, found.status == CONVERGED)
+
+
+def pins_for(optimum: Optimum, of: Quantities) -> Pins:
+    names, functions = split(optimum, of)
+    return DerivedPins(optimum, functions) if functions else Pins(optimum, names)

@@ -1,0 +1,142 @@
+"""Confidence intervals by four methods."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxleslie._errors import InputError, choose
+from jaxleslie._estimation.central_intervals import normal_quantile, tails, wald, within
+from jaxleslie._estimation.conclusion import refit
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._progress import Progress, reporting
+from jaxleslie._text import Columns, Displayed
+from jaxleslie._uncertainty import bootstrap
+from jaxleslie._uncertainty.delta_method import Quantities
+from jaxleslie._uncertainty.held_refits import Pins, pins_for
+from jaxleslie._uncertainty.profile_limits import BetterOptimum, Limits, find_limits
+
+T = TypeVar("T")
+METHODS = ("wald", "profile", "bootstrap", "calibrated")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Intervals(Displayed):
+    """Intervals, as `table()` or by name: `intervals["birth[1997]"]` is (lower, upper).
+
+    `fit` is the fit they belong to: a new one if a profile found a better optimum, as `warnings` then says.
+    For profile and calibrated intervals, each side's status is "crossed", "bound" or "failed".
+    """
+
+    fit: Any
+    method: str
+    level: float
+    columns: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> tuple[float, float]:
+        choose(name, self.columns["name"], "quantity")
+        row = list(self.columns["name"]).index(name)
+        return float(self.columns["lower"][row]), float(self.columns["upper"][row])
+
+    def _heading(self) -> list[str]:
+        return [f"{100 * self.level:g}% {'Wald' if self.method == 'wald' else self.method} intervals"]
+
+    def _columns(self) -> Columns:
+        return self.columns
+
+
+def _improved(optimum: Optimum, x: np.ndarray) -> Optimum:
+    """The fit restarted from a point that may beat it."""
+    found = refit(type(optimum), optimum._task, x)
+    note = (
+        f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). "
+        "All figures are for the new one."
+    )
+    return replace(found, notes=(*found.notes, note))
+
+
+def profiled(optimum: Optimum, of: Quantities, work: Callable[[Optimum, Pins], T]) -> tuple[Optimum, Pins, T]:
+    """Do some profiling, starting afresh from any better optimum that it turns up. The fit returned is the last."""
+    if not optimum.converged and not optimum.degenerate:
+        found = _improved(optimum, optimum._task.start)
+        optimum = found if found.nll < optimum.nll or found.converged else optimum
+    pins = pins_for(optimum, of)
+    while True:
+        try:
+            return optimum, pins, work(optimum, pins)
+        except BetterOptimum as better:
+            found = _improved(optimum, better.x)
+            if found.converged and found.nll < optimum.nll - 1e-6:
+                optimum, pins = found, pins_for(found, of)
+            else:
+                pins.beside_degenerate = True
+
+
+def limit_columns(pins: Pins, limits: Limits) -> dict[str, Any]:
+    sides = dict(zip(("lower", "upper"), limits.value, strict=True))
+    status = {f"{side}_status": own.tolist() for side, own in zip(sides, limits.status, strict=True)}
+    return {"name": tuple(pins.names), "estimate": pins.estimate, "se": pins.se} | sides | status
+
+
+def limit_warnings(before: Optimum, after: Optimum, pins: Pins, limits: Limits) -> list[str]:
+    failed = [name for i, name in enumerate(pins.names) if "failed" in limits.status[:, i] and not pins.searched[i]]
+    found = [note for note in after.notes if after is not before and note.startswith("Refitted")]
+    if failed and after.converged:
+        found.append(f"Profile failed for {', '.join(failed)}: refits there were degenerate or did not converge.")
+    return found
+
+
+def confidence_intervals(
+    optimum: Optimum,
+    of: Quantities,
+    method: str,
+    level: float,
+    replicates: int,
+    seed: int,
+    client: Any,
+    progress: Progress,
+) -> Intervals:
+    choose(method, METHODS, "interval method")
+    root, warnings = normal_quantile(level), list[str]()
+
+    def resample(optimum: Optimum, pins: Pins) -> np.ndarray:
+        if replicates < 2 / (1 - level) - 1:
+            raise InputError(f"{replicates} replicates are too few for a level of {level:g}.")
+        with reporting(progress, f"{replicates} bootstrap replicates") as report:
+            draws = bootstrap.bootstrap(optimum, pins, method == "calibrated", replicates, seed, client, report)
+        warnings[:] = bootstrap.losses(np.isnan(draws[:, ~pins.searched]))
+        return draws
+
+    def limits_of(fit: Optimum, pins: Pins) -> Limits:
+        calibrate = method == "calibrated" and fit.converged
+        return find_limits(fit, pins, np.sqrt(_quantiles(resample(fit, pins), [level])[0]) if calibrate else root)
+
+    fit = optimum
+    if method in ("profile", "calibrated"):
+        fit, pins, limits = profiled(optimum, of, limits_of)
+        columns = limit_columns(pins, limits)
+        warnings += limit_warnings(optimum, fit, pins, limits)
+    else:
+        pins = pins_for(optimum, of)
+        columns = {"name": tuple(pins.names)} | wald(pins.estimate, pins.se, level)
+        if method == "bootstrap" and optimum.converged:
+            draws = resample(optimum, pins)
+            valid = np.where(pins.searched | np.isin(pins.names, optimum.unidentifiable), np.nan, 1)
+            columns["lower"], columns["upper"] = valid * _quantiles(draws, tails(level))
+            columns["se"] = valid * np.ma.masked_invalid(draws).std(axis=0, ddof=1).filled(np.nan)
+        columns = within(columns, pins.lower, pins.upper)
+
+    answered = {"calibrated": ("Small sample", "On a bound"), "profile": ("On a bound",)}.get(method, ())
+    standing = [text for text in fit.warnings if not text.startswith((*answered, "Refitted"))]
+    return Intervals(fit, method, level, columns, (*warnings, *standing))
+
+
+def _quantiles(draws: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Order statistics of each column, failed fits left out. NaN if half or more failed."""
+    found = np.full((len(shares), draws.shape[1]), np.nan)
+    for j, column in enumerate(draws.T):
+        if np.isnan(column).mean() < 0.5:
+            found[:, j] = np.nanquantile(column, shares, method="weibull")
+    return found

@@ -1,0 +1,41 @@
+"""Observations beside their predictions."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxleslie._compile import quick_jit
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._model import likelihood
+from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._text import Columns, columns_of
+from jaxleslie._uncertainty.delta_method import latent_of
+
+
+@quick_jit(0)
+def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any]:
+    model, counts = objective.parts(x, inputs, z)
+    predicted = likelihood.fitted(model, counts)
+    return {
+        p.name: (predicted[p.name], p.error.residuals(predicted[p.name], counts[p.name])) for p in model.observations
+    }
+
+
+@float64
+def residuals(optimum: Optimum) -> Columns:
+    task = optimum._task
+    found = to_numpy(_compare(task.objective, task.start, latent_of(optimum), task.inputs))
+    return columns_of(
+        [
+            {"series": part.name, "year": series.years[index[0]], "category": sum(index[1:])}
+            | {
+                "observed": series.values[index],
+                "predicted": found[part.name][0][index],
+                "residual": found[part.name][1][index],
+            }
+            for part in task.model.observations
+            for series in [task.counts[part.name]]
+            for index in np.ndindex(series.values.shape)
+        ]
+    )
