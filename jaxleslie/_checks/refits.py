@@ -9,8 +9,8 @@ import numpy as np
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, at_least
-from jaxleslie._estimation.conclusion import check_effort
 from jaxleslie._estimation.curvature import full_rank
+from jaxleslie._estimation.multistart import check_effort
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._parameters.tree import float64, to_numpy

@@ -1,13 +1,11 @@
-"""Finding one model's optimum, and confirming it with exact derivatives."""
+"""Confirming the solver's answer with exact derivatives, and making a result of it."""
 
-import itertools
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxleslie import _limits
 from jaxleslie._compile import quick_jit
-from jaxleslie._errors import InputError, at_least
+from jaxleslie._errors import InputError
 from jaxleslie._estimation.curvature import curvature_at
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import Vetting, overfitting
@@ -18,90 +16,10 @@ from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import map_parameters
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Solution, minimise
-from jaxleslie._solve.search import DISTINCT, Found, default_starts, ranking, search
-from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
+from jaxleslie._solve.search import ranking
+from jaxleslie._solve.step import CONVERGED, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
 
 R = TypeVar("R", bound=Optimum)
-ALL_AT_ONCE = 2000
-"""Whole-number searches up to this size try every combination."""
-
-
-def check_effort(starts: int | None, iterations: int, seed: int) -> None:
-    at_least(iterations, 1, "The iteration limit")
-    at_least(seed, 0, "seed")
-    if starts is not None:
-        at_least(starts, 1, "starts")
-        if starts > _limits.STARTS:
-            raise InputError(f"{starts:,} starts is past the limit of {_limits.STARTS:,}.")
-
-
-def starts_for(task: Task, cells: int, starts: int | None) -> int:
-    return starts or min(default_starts(cells), 4 if task.objective.memory_size else _limits.STARTS)
-
-
-def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Found:
-    """The best optimum from many starts, and over any whole-number parameters."""
-
-    def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
-        cells = task.cells(x)
-        effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
-        vet = Vetting(task, cells, effort)
-        found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng, vet=vet)
-        order = ranking(found.best)
-        return Found(found.best.take(order), *(field[order] for field in found[1:]))
-
-    def varied(x: Vector, slots: list[int], choices: np.ndarray) -> np.ndarray:
-        lanes = np.tile(x, (len(choices), 1))
-        lanes[:, slots] = choices
-        return lanes
-
-    blocks = task.layout.whole_blocks()
-    if not blocks:
-        return solve(task.start[None], starts)
-
-    slots, sizes = [slot for own, _ in blocks for slot in own], [len(choices) for _, choices in blocks]
-    complete = len(blocks) == 1 or np.prod(sizes, dtype=float) <= ALL_AT_ONCE
-    picks = (
-        np.array(list(np.ndindex(*sizes)))
-        if complete
-        else np.unique(rng.integers(sizes, size=(600, len(sizes))), axis=0)
-    )
-    choices = np.hstack([own[picks[:, i]] for i, (_, own) in enumerate(blocks)])
-    leaders = solve(solve(varied(task.start, slots, choices), starts, rough=True).best.x[:12], starts)
-
-    # Too many to try together: search each edge in full with the others held, then all nearby shifts
-    # of two at once, until nothing improves.
-    while not complete:
-        before = leaders.best.value[0]
-        for own, options in blocks:
-            leaders = solve(
-                np.vstack(
-                    [solve(varied(leaders.best.x[0], own, options), 1, rough=True).best.x[:8], leaders.best.x[:4]]
-                ),
-                starts,
-            )
-        x = leaders.best.x[0]
-        near = [options[np.abs(options - x[own]).max(axis=1) <= 1] for own, options in blocks]
-        pairs = [
-            varied(x, blocks[i][0] + blocks[j][0], np.array([[*a, *b] for a in near[i] for b in near[j]]))
-            for i, j in itertools.combinations(range(len(blocks)), 2)
-        ]
-        leaders = solve(solve(np.vstack(pairs), 1, rough=True).best.x[:8], starts)
-        complete = not leaders.best.value[0] < before - DISTINCT
-    return leaders
-
-
-def start_notes(found: Found) -> list[str]:
-    tried, agreeing, collapsed = (int(field[0]) for field in found[1:])
-    notes = []
-    if found.best.status[0] == CONVERGED and tried >= 4 and agreeing == 1:
-        notes.append(f"Only 1 of {tried} starts reached this optimum, so a better one may exist. Try more starts.")
-    if found.best.status[0] != DEGENERATE and collapsed:
-        notes.append(
-            "Nearly degenerate: "
-            f"{collapsed} of {tried} starts ran to a near-exact fit of one series and were set aside."
-        )
-    return notes
 
 
 @quick_jit(0)

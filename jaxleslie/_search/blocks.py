@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxleslie._dynamics.steps import NEVER
-from jaxleslie._estimation.conclusion import find, starts_for
 from jaxleslie._estimation.curvature import full_rank
 from jaxleslie._estimation.leverage import Vetting
+from jaxleslie._estimation.multistart import find, starts_for
 from jaxleslie._estimation.preparation import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
 from jaxleslie._model.placements import Rows

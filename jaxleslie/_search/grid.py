@@ -11,7 +11,7 @@ from jaxleslie._demography.calibration import renamed
 from jaxleslie._demography.schedule import Table
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least
-from jaxleslie._estimation.conclusion import check_effort
+from jaxleslie._estimation.multistart import check_effort
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import breakpoint_years, pair
 from jaxleslie._model.model import Model, follows_model

@@ -9,8 +9,9 @@ import numpy as np
 from jaxleslie._dynamics.projection import Census
 from jaxleslie._errors import InputError
 from jaxleslie._estimation import implicit_gradients
-from jaxleslie._estimation.conclusion import check_effort, conclude, find, start_notes
+from jaxleslie._estimation.conclusion import conclude
 from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.multistart import check_effort, find, start_notes
 from jaxleslie._estimation.optax_training import train
 from jaxleslie._estimation.preparation import prepare
 from jaxleslie._model.likelihood import years_of
