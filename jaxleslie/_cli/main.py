@@ -1,5 +1,6 @@
 """The `jaxleslie` command."""
 
+import importlib
 import os
 import sys
 import warnings
@@ -74,11 +75,11 @@ def _run(argv: Sequence[str] | None) -> int:
             print(*(f"Wrote {path}" for path in paths), f"Next: jaxleslie fit {paths[0]}", sep="\n")
             return 0
         _use_cache()
-        from jaxleslie._cli import commands
+        command = importlib.import_module(f"jaxleslie._cli.commands.{arguments.command}")
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-            getattr(commands, arguments.command)(arguments)
+            command.run(arguments)
         sys.stdout.flush()
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

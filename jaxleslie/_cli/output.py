@@ -6,13 +6,16 @@ import sys
 import webbrowser
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxleslie._errors import InputError
 from jaxleslie._files import check_folder
 from jaxleslie._text import Columns
+
+if TYPE_CHECKING:
+    from jaxleslie._uncertainty.fit import Fit
 
 
 def plain(value: Any) -> Any:
@@ -29,6 +32,18 @@ def plain(value: Any) -> Any:
 def records(columns: Columns) -> Iterator[dict[str, Any]]:
     names = list(columns)
     return (dict(zip(names, row, strict=True)) for row in zip(*(columns[name] for name in names), strict=True))
+
+
+def fit_summary(result: "Fit", columns: Any = None, warnings: Any = None) -> dict[str, Any]:
+    names = "nll", "aicc", "aic", "bic", "k", "n", "converged", "status", "sound", "unidentifiable", "series_sd"
+    about = {
+        "model": result.model.name,
+        "life_table": result.model.life_table.name,
+        "breakpoints": result.model.breakpoints,
+    }
+    table = dict(result._columns()) | dict(columns or {})
+    listed = {"warnings": result.warnings if warnings is None else warnings, "parameters": list(records(table))}
+    return about | {name: getattr(result, name) for name in names} | listed
 
 
 def check_destination(arguments: Namespace) -> None:

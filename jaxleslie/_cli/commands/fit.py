@@ -1,0 +1,32 @@
+"""`jaxleslie fit`: fit one model."""
+
+import dataclasses
+from argparse import Namespace
+from typing import Any
+
+from jaxleslie._cli import inputs
+from jaxleslie._cli.output import check_destination, finish, fit_summary
+from jaxleslie._estimation.central_intervals import check_level
+
+
+def run(arguments: Namespace) -> None:
+    check_destination(arguments)
+    check_level(arguments.level)
+    method, result = arguments.intervals or "wald", inputs.fitted(arguments)
+    with inputs.cluster(arguments) as client:
+        options = {"replicates": arguments.replicates, "seed": arguments.seed, "client": client, "progress": True}
+        intervals = result.confint(method=method, level=arguments.level, **options)
+    result, plain = intervals.fit, (method, arguments.level) == ("wald", 0.95)
+    if method == "profile" and arguments.out is not None and result.converged and not result.searched.all():
+        intervals = dataclasses.replace(result.profile(level=arguments.level), warnings=intervals.warnings)
+        result = intervals.fit
+
+    def text() -> str:
+        return repr(result) if plain else "\n".join([*result._heading(), "", repr(intervals)])
+
+    def summary() -> dict[str, Any]:
+        columns = {key: own for key, own in intervals.columns.items() if key != "se"}
+        warnings = list(dict.fromkeys([*result.warnings, *intervals.warnings]))
+        return fit_summary(result, columns, warnings) | {"intervals": method, "level": arguments.level}
+
+    finish(arguments, text, summary, result, *[intervals] * (not plain))

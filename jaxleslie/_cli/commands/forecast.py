@@ -1,0 +1,27 @@
+"""`jaxleslie forecast`: project a fit forward."""
+
+from argparse import Namespace
+from typing import Any
+
+from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._cli import inputs
+from jaxleslie._cli.output import check_destination, finish, records
+from jaxleslie._forecast.forecast import forecast
+from jaxleslie._uncertainty.fit import Fit
+
+
+def run(arguments: Namespace) -> None:
+    check_destination(arguments)
+    extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior))
+    options = {name: getattr(arguments, name) for name in ("ages", "threshold", "demographic", "draws", "seed")}
+    result = forecast(fitted, arguments.years, scenarios=fitted.model.candidates.futures() | extra, **options)
+
+    def summary() -> dict[str, Any]:
+        return {
+            "model": fitted.model.name,
+            "threshold": result.threshold,
+            "warnings": result.warnings,
+            "forecast": records(result._columns()),
+        }
+
+    finish(arguments, lambda: f"{fitted._heading()[0]}\n{result!r}", summary, fitted, result)

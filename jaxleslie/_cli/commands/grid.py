@@ -1,0 +1,55 @@
+"""`jaxleslie grid`: fit and rank many models."""
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+from jaxleslie._cli import inputs
+from jaxleslie._cli.output import check_destination, finish, records
+from jaxleslie._errors import InputError
+from jaxleslie._model_files.load import load
+from jaxleslie._search.grid import grid
+
+
+def run(arguments: Namespace) -> None:
+    check_destination(arguments)
+    loaded = [load(source, arguments.data, **inputs.reading(arguments)) for source in arguments.model]
+    checkpoint = None
+    if len(loaded) > 1:
+        from jaxleslie._search.ranking import check_same_data
+
+        check_same_data({source: counts for source, (_, counts) in zip(arguments.model, loaded, strict=True)})
+        if any(repr(own._columns()) != repr(loaded[0][1]._columns()) for _, own in loaded):
+            raise InputError(
+                "The model files give the counts different errors (sd or cv). Fit them apart, "
+                "and use `compare` in Python."
+            )
+    if arguments.out is not None:
+        from jaxleslie._storage.saved import Checkpoint
+
+        checkpoint = Checkpoint(arguments.out / "checkpoint")
+    tables = None if arguments.life_table is None else [name.strip() for name in arguments.life_table.split(",")]
+    settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk")}
+    with inputs.cluster(arguments) as client:
+        searched = {"life_table": tables, "breakpoints": inputs.searched_breakpoints(arguments)}
+        result = grid(
+            [model for model, _ in loaded],
+            loaded[0][1],
+            **searched,
+            **settings,
+            checkpoint=checkpoint,
+            client=client,
+            progress=True,
+        )
+
+    def summary() -> dict[str, Any]:
+        columns = result._ranked(slice(None)) | {"breakpoints": result.breakpoints, "converged": result.converged}
+        flags = {"identifiable": result.identifiable, "at_bound": result.at_bound}
+        return {
+            "n": result.n,
+            "dropped": result.dropped,
+            "warnings": result.warnings,
+            "models": records(columns | flags),
+        }
+
+    finish(arguments, partial(repr, result), summary, result)
