@@ -259,7 +259,7 @@ def sample(
         task.start,
     )
     each = _over_draws(task, _pointwise, np.vstack([mean, x]), np.vstack([latent.mean(axis=0), latent]))
-    deviance = -2 * sum(own @ counts[name].weight for name, own in each.items())
+    deviance = -2 * np.sum([own @ counts[name].weight for name, own in each.items()], axis=0)
     warnings = [f"Not converged: {problem}" for problem in problems]
     return Posterior(
         task.model_at(mean, latent.mean(axis=0)),

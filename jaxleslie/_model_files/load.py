@@ -174,9 +174,7 @@ def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, 
         with located(f"[parameters] {name}"):
             kinds = {key: kind for key, kind in schema.PARAMETER_KEYS.items() if key != "name"} | {"same_as": str}
             settings = check_keys(table if isinstance(table, dict) else {"value": table, "fixed": True}, kinds)
-            model = model.set(
-                name, **settings | ({"prior": schema.prior(settings["prior"])} if "prior" in settings else {})
-            )
+            model = model.set(name, **schema.with_prior(settings))
     return model
 
 

@@ -84,6 +84,11 @@ def prior(table: dict[str, Any]) -> Prior:
     return Prior(next(iter(table)), *numbers)
 
 
+def with_prior(settings: dict[str, Any]) -> dict[str, Any]:
+    """A parameter's settings, with any table under "prior" made a `Prior`."""
+    return {key: prior(own) if key == "prior" else own for key, own in settings.items()}
+
+
 def value(given: Any) -> Any:
     """A number is known; "estimate" or a table of settings is a parameter; a table with a `type` is a curve."""
     if given == "estimate":
@@ -97,7 +102,7 @@ def value(given: Any) -> Any:
     if "type" in given:
         return typed(given, CURVES)
     settings = check_keys(given, PARAMETER_KEYS)
-    return Parameter(**settings | ({"prior": prior(settings["prior"])} if "prior" in settings else {}))
+    return Parameter(**with_prior(settings))
 
 
 def build(cls: Any, table: Any, /, **ready: Any) -> Any:

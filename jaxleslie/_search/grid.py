@@ -56,8 +56,9 @@ def _variants(model: Any, life_table: Any) -> list[Model]:
         if all(isinstance(table, str) for table in tables):
             tables = list(dict.fromkeys(tables))
         for i, table in enumerate(tables, 1):
-            unnamed = isinstance(table, Table) and not table.name and len(tables) > 1
-            variants.append(own.replace(life_table=renamed(table, f"table {i}") if unnamed else table))
+            if isinstance(table, Table) and not table.name and len(tables) > 1:
+                table = renamed(table, f"table {i}")
+            variants.append(own.replace(life_table=table))
     return variants
 
 
