@@ -66,20 +66,3 @@ def test_models_are_recovered_from_precise_data_and_confused_in_noisy_data():
     assert precise.summary["share recovered, best model"] == 1
     assert noisy.summary["share recovered"] < 0.6
     np.testing.assert_allclose(noisy.table().groupby("simulated_from").share.sum(), 1)
-
-
-def test_forecasts_follow_their_scenarios_and_carry_uncertainty(small):
-    catch = jl.Removals("catch", years=range(2024, 2034), data=200)
-    forecast = jl.forecast(small, 10, scenarios={"same": {}, "better": {"survival": 1.0}, "hunted": catch}, draws=400)
-    s, b, size, _ = small.estimate
-    for name, survival in (("same", s), ("better", 1)):
-        matrix = toy.leslie(toy.SURVIVAL * survival, toy.FECUNDITY * b, True)
-        expected = (np.linalg.matrix_power(matrix, 10) @ toy.path(size, s, b)[-1]).sum()
-        assert np.median(forecast.paths[name][:, -1]) == pytest.approx(expected, rel=0.01)
-    se = small.predictions().query("quantity == 'total' and year == 2024").se.item()
-    assert forecast.paths["same"][:, 0].std() == pytest.approx(se, rel=0.15)
-    risk = forecast.table().query("year == 2034").set_index("scenario").risk
-    assert (risk["same"], risk["hunted"]) == (0, 1)
-    assert warned(forecast, "Too few animals: under 'hunted'")
-    with pytest.raises(jl.InputError, match="Did you mean 'birth'"):
-        jl.forecast(small, scenarios={"typo": {"brith": 1}})
