@@ -87,3 +87,7 @@ def differences(function, x, step=1e-6):
 
 def warned(result, start):
     return [text for text in result.warnings if text.startswith(start)]
+
+
+def one_series(error, size=1000.0):
+    return jl.Model(toy.table(), [jl.Count("young", ages=0, error=error)], initial=jl.Initial(jl.Parameter(size)))

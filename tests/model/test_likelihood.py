@@ -4,16 +4,13 @@ import numpy as np
 import pytest
 import toy
 from scipy import stats
+from toy import one_series
 
 import jaxleslie as jl
 
 SEEN = np.array([190.0, 170, 210, 160])
 MEAN = toy.path(change=2100)[[0, 2, 2, 5], 0]
 SURVEYS = [2000, 2002, 2002, 2005]
-
-
-def one_series(error, size=1000.0):
-    return jl.Model(toy.table(), [jl.Count("young", ages=0, error=error)], initial=jl.Initial(jl.Parameter(size)))
 
 
 @pytest.mark.parametrize(

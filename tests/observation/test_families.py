@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import toy
 from scipy import stats
+from toy import one_series
 
 import jaxleslie as jl
 
