@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxleslie import plot as plot
     from jaxleslie._bayes.posterior import Posterior as Posterior
     from jaxleslie._bayes.posterior import sample as sample
+    from jaxleslie._caveats import Caveat as Caveat
     from jaxleslie._checks.refits import Diagnostic as Diagnostic
     from jaxleslie._checks.refits import jitter as jitter
     from jaxleslie._checks.refits import retrospective as retrospective
@@ -86,6 +87,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "_errors": "InputError",
+    "_caveats": "Caveat",
     "_parameters.parameter": "Parameter",
     "_parameters.prior": "Prior",
     "_demography.analysis": "Analysis analyze",

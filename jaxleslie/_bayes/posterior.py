@@ -14,6 +14,7 @@ from jaxleslie._bayes.nuts import nuts
 from jaxleslie._bayes.sir import sir
 from jaxleslie._bayes.smc import smc
 from jaxleslie._bayes.space import WIDTH, Space
+from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError, at_least, choose
 from jaxleslie._estimation.central_intervals import band, check_level, tails
 from jaxleslie._estimation.fit_record import versions
@@ -57,7 +58,7 @@ class Posterior(Displayed):
     ess: Float[np.ndarray, " parameter"]
     figures: dict[str, float]
     converged: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
     versions: dict[str, str] = field(default_factory=versions)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " draw"]:
@@ -260,7 +261,8 @@ def sample(
     )
     each = _over_draws(task, _pointwise, np.vstack([mean, x]), np.vstack([latent.mean(axis=0), latent]))
     deviance = -2 * np.sum([own @ counts[name].weight for name, own in each.items()], axis=0)
-    warnings = [f"Not converged: {problem}" for problem in problems]
+    remedy = "Ask for more draws and moves, give firmer priors, or try another method."
+    warnings = [Caveat("not_converged", f"Not converged: {problem}", remedy, brief=True) for problem in problems]
     return Posterior(
         task.model_at(mean, latent.mean(axis=0)),
         counts,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, at_least
@@ -29,7 +30,7 @@ class Diagnostic(Displayed):
     title: str
     summary: dict[str, float]
     columns: dict[str, Any]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def _heading(self) -> list[str]:
         return [self.title, *(f"  {name}: {cell(value)}" for name, value in self.summary.items())]
@@ -59,12 +60,11 @@ def jitter(fit: Fit, *, starts: int = 64, seed: int = 0) -> Diagnostic:
 
     share, warnings = float(np.sum(np.abs(values - fit.nll) < DISTINCT) / starts), []
     if len(values) and values[0] < fit.nll - DISTINCT:
-        warnings.append(
-            f"Better optimum: a scattered start reached nll {values[0]:.4f}, "
-            f"below the fit's {fit.nll:.4f}. Refit with more starts."
-        )
+        message = f"Better optimum: a scattered start reached nll {values[0]:.4f}, below the fit's {fit.nll:.4f}."
+        warnings.append(Caveat("better_optimum", message, "Refit with more starts."))
     elif share < 0.5:
-        warnings.append(f"Several optima: only {share:.0%} of scattered starts return to the fit.")
+        message = f"Several optima: only {share:.0%} of scattered starts return to the fit."
+        warnings.append(Caveat("several_optima", message, "Fit with more starts.", brief=True))
     return Diagnostic("Start jitter", {"share reaching the fit": share}, columns_of(rows), tuple(warnings))
 
 
@@ -102,18 +102,15 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
     informed = np.einsum("lii->li", found.information) > 0
     interior = (task.lower < found.x) & (found.x < task.upper)
     determined, usable = full_rank(found.information, informed & interior), found.status == CONVERGED
-    warnings = []
+    flaws = []
     for i, end in enumerate(ends):
         if lost := [str(year) for year in changes if end <= year < years[-1]]:
-            warnings.append(
-                f"Peel to {end} removes the whole period from {', '.join(lost)}; its parameters play no part there."
-            )
+            flaws.append(f"{end} removes the whole period from {', '.join(lost)}; its parameters play no part there.")
         if not usable[i]:
-            warnings.append(f"Peel to {end} is left out of Mohn's rho: {STATUS[found.status[i]]}.")
+            flaws.append(f"{end} is left out of Mohn's rho: {STATUS[found.status[i]]}.")
         elif not determined[i]:
-            warnings.append(
-                f"Peel to {end} leaves too little data to fix every parameter; its estimates lean on the full fit."
-            )
+            flaws.append(f"{end} leaves too little data to fix every parameter; its estimates lean on the full fit.")
+    warnings = [Caveat("flawed_peel", f"Peel to {flaw}", "Use fewer peels.", brief=True) for flaw in flaws]
 
     rows, summary = [], {}
     for name, path in paths.items():
@@ -121,7 +118,9 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
         relative = (peeled - full) / full
         summary[f"Mohn's rho, {name}"] = rho = float(relative[usable].mean()) if usable.any() else np.nan
         if abs(rho) > 0.2:
-            warnings.insert(0, f"Retrospective pattern: Mohn's rho for {name} is {rho:.2f}.")
+            message = f"Retrospective pattern: Mohn's rho for {name} is {rho:.2f}."
+            remedy = "Look for a recent change that the model lacks, and distrust forecasts."
+            warnings.insert(0, Caveat("retrospective_pattern", message, remedy, brief=True))
         rows += [
             {
                 "quantity": name,

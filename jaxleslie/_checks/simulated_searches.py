@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least, choose
@@ -83,7 +84,9 @@ def breakpoint_test(
     aicc = _aicc(simulated, fit.n)
     false = float(np.mean(np.fmin.reduce(aicc[:, 1:], axis=1) < aicc[:, 0]))
     weak = f"Weak breakpoint: a search of data with no change in {year} does as well with chance {p:.2f}."
-    warnings = [weak] * (not p <= 0.05) + losses(np.isnan(chance))
+    warnings = [Caveat("weak_breakpoint", weak, "Do not claim that change.", brief=True)] * (not p <= 0.05) + losses(
+        np.isnan(chance)
+    )
     summary = {"deviance": observed, "p value": p, "false discovery rate of AICc": false}
     title = f"Breakpoint {year}, searched over {len(years)} years from {years[0]} to {years[-1]}"
     return Diagnostic(title, summary, {"replicate": np.arange(1, replicates + 1), "deviance": chance}, tuple(warnings))
@@ -115,5 +118,6 @@ def model_recovery(
         "share": shares.ravel(),
     }
     summary = {"share recovered": float(shares.diagonal().mean()), "share recovered, best model": float(shares[0, 0])}
-    warnings = [f"Weak recovery: data simulated from the best model choose it only {shares[0, 0]:.0%} of the time."]
+    weak = f"Weak recovery: data simulated from the best model choose it only {shares[0, 0]:.0%} of the time."
+    warnings = [Caveat("weak_recovery", weak, "Report model-averaged rates.", brief=True)]
     return Diagnostic("Model recovery", summary, columns, tuple(warnings * bool(shares[0, 0] < 0.5)))

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxleslie._caveats import code_of
 from jaxleslie._errors import InputError
 from jaxleslie._files import check_folder
 from jaxleslie._text import Columns
@@ -70,7 +71,8 @@ def _print_json(summary: dict[str, Any]) -> None:
 
 def finish(arguments: Namespace, text: Callable[[], str], summary: Callable[[], dict[str, Any]], *results: Any) -> None:
     if arguments.json:
-        _print_json(summary())
+        found = summary()
+        _print_json(found | {"warning_codes": [code_of(own) for own in found["warnings"]]})
     else:
         print(text())
     sys.stdout.flush()

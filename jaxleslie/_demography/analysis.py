@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie import _limits
+from jaxleslie._caveats import Caveat
 from jaxleslie._demography.perron import growth_rate, summarise
 from jaxleslie._demography.schedule import Schedule, Table, evaluate
 from jaxleslie._errors import InputError
@@ -40,7 +41,7 @@ class Analysis(Displayed):
     irreducible: bool
     primitive: bool
     vital_rates: dict[str, Float[np.ndarray, " age"]]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def _heading(self) -> list[str]:
         names = "growth_rate", "net_reproductive_rate", "generation_time", "damping_ratio"
@@ -100,7 +101,8 @@ def analyze(matrix: Any, *, fertility: Any = None, labels: Sequence[str] | None 
         vital = {name: np.full_like(values, np.nan) for name, values in vital.items()}
     cycling = found["growth_rate"] > 0 and abs(found["damping_ratio"] - 1) < 1e-9
     if cycling:
-        warnings.append("The matrix is imprimitive: the stage structure cycles and never settles.")
+        message = "The matrix is imprimitive: the stage structure cycles and never settles."
+        warnings.append(Caveat("imprimitive", message, "Read the growth rate as a long-run average.", brief=True))
     found = {name: value if value.ndim else float(value) for name, value in found.items()}
     return Analysis(
         matrix,
@@ -137,28 +139,32 @@ def _undefine(found: dict[str, Any], *names: str) -> None:
         found[name] = np.full_like(found[name], np.nan)
 
 
-def _check_root(matrix: np.ndarray, paths: np.ndarray, found: dict[str, Any]) -> list[str]:
+def _check_root(matrix: np.ndarray, paths: np.ndarray, found: dict[str, Any]) -> list[Caveat]:
     vectors = "stable_distribution", "reproductive_value", "sensitivity", "elasticity", "generation_time"
     if not paths.diagonal().any():
         found["growth_rate"] = np.zeros(())
         _undefine(found, *vectors, "damping_ratio")
-        return ["The growth rate is 0: the stable structure and generation time are undefined."]
+        message = "The growth rate is 0: the stable structure and generation time are undefined."
+        return [Caveat("no_growth", message, "Check that some stage both survives and breeds.", brief=True)]
     if np.sum(np.abs(np.linalg.eigvals(matrix) - found["growth_rate"]) < 1e-7 * found["growth_rate"]) > 1:
         _undefine(found, *vectors, "damping_ratio")
-        return ["Separate parts of the life cycle grow at the same rate: the stable structure is undefined."]
+        message = "Separate parts of the life cycle grow at the same rate: the stable structure is undefined."
+        return [Caveat("tied_growth", message, "Analyse each part alone.", brief=True)]
     if not paths.all():
-        return ["The matrix is reducible: some stages, such as post-reproductive ones, do not lead to all others."]
+        message = "The matrix is reducible: some stages, such as post-reproductive ones, do not lead to all others."
+        return [Caveat("reducible", message, "Results hold if the population starts with breeders.", brief=True)]
     return []
 
 
-def _check_lifetimes(survival: np.ndarray, fertility: np.ndarray, found: dict[str, Any]) -> list[str]:
+def _check_lifetimes(survival: np.ndarray, fertility: np.ndarray, found: dict[str, Any]) -> list[Caveat]:
     if survival.sum(axis=0).max() > 1 + 1e-3:
         _undefine(found, "life_expectancy", "net_reproductive_rate", "generation_time")
         column = np.argmax(survival.sum(axis=0))
-        return [
+        message = (
             f"Survival out of stage {column + 1} sums to {survival[:, column].sum():.4g}, so some of it must be "
-            "reproduction. Lifetime measures are undefined until `fertility` says which."
-        ]
+            "reproduction."
+        )
+        return [Caveat("survival_above_one", message, "Lifetime measures are undefined until `fertility` says which.")]
     leads = _reachable(survival > 0) | np.eye(len(survival), dtype=bool)
     immortal = ~leads[survival.sum(axis=0) < 1 - 1e-12].any(axis=0)
     if immortal.any():
@@ -169,10 +175,12 @@ def _check_lifetimes(survival: np.ndarray, fertility: np.ndarray, found: dict[st
         if fertility[:, immortal].any():
             found["net_reproductive_rate"] = np.array(np.inf)
         _undefine(found, "generation_time")
-        return [f"Nothing dies in stage {np.argmax(immortal) + 1}: life expectancy is infinite."]
+        message = f"Nothing dies in stage {np.argmax(immortal) + 1}: life expectancy is infinite."
+        return [Caveat("immortal", message, "Give that stage a survival below 1.", brief=True)]
     lifetime, growth = found["net_reproductive_rate"], found["growth_rate"]
     renewed = np.nansum(found["sensitivity"] * fertility) > 1e-12
     if growth > 0 and not (lifetime > 0 and renewed) and not np.isnan(found["generation_time"]):
         _undefine(found, "generation_time")
-        return ["Growth is set by a stage that does not reproduce: generation time is undefined."]
+        message = "Growth is set by a stage that does not reproduce: generation time is undefined."
+        return [Caveat("growth_without_births", message, "Check the survival of the last stage.", brief=True)]
     return []

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.curvature import curvature_at
@@ -66,7 +67,7 @@ def conclude(
     cls: type[R],
     task: Task,
     solution: Solution,
-    notes: list[str],
+    notes: list[Caveat],
     iterations: int = 500,
     *,
     trained: bool = False,
@@ -104,10 +105,9 @@ def conclude(
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
             years = ", ".join(str(task.model.first_year + year) for year in np.flatnonzero(short)[:8])
-            notes = [
-                *notes,
-                f"Too few animals: {name} takes more than there are in {years} (short by {short.sum():.4g}).",
-            ]
+            message = f"Too few animals: {name} takes more than there are in {years} (short by {short.sum():.4g})."
+            remedy = "Check the units, and `scale` if only females are modelled."
+            notes = [*notes, Caveat("too_few_animals", message, remedy, brief=True)]
 
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]

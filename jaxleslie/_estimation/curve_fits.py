@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxleslie import _limits
+from jaxleslie._caveats import Caveat
 from jaxleslie._demography.curves import Ages, Curve
 from jaxleslie._dynamics.groups import age_range
 from jaxleslie._errors import InputError, choose
@@ -43,7 +44,7 @@ class CurveFit(Estimates):
     r2: float
     nll: float
     converged: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def _heading(self) -> list[str]:
         return [f"{type(self.curve).__name__}: R^2 {cell(self.r2)}   nll {cell(self.nll)}   n {len(self.fitted)}"]
@@ -123,17 +124,19 @@ def _fit(curve: Any, sample: _Sample) -> CurveFit:
     curvature = curvature_at(x, gradient, hessian, lower, upper)
     converged = bool(best.status[0] in (CONVERGED, STALLED) and curvature.decrement < 1e-4 and curvature.minimum)
     names = np.array(layout.names)
-    doubts = {
-        "On a bound": free & ((x <= lower) | (x >= upper)),
-        "Not identifiable": free & converged & curvature.undetermined(np.eye(len(x))),
-    }
-    warnings = [
-        f"{what}: {', '.join(names[which])}. No error applies there." for what, which in doubts.items() if which.any()
-    ]
-    warnings += ["Not converged: these are not the best estimates. Give starting values, or a simpler curve."] * (
-        not converged
-    )
-    invalid = np.any(list(doubts.values()), axis=0) | (not converged)
+    on_bound = free & ((x <= lower) | (x >= upper))
+    undetermined = free & converged & curvature.undetermined(np.eye(len(x)))
+    warnings = []
+    if on_bound.any():
+        message = f"On a bound: {', '.join(names[on_bound])}. No error applies there."
+        warnings.append(Caveat("on_bound", message, "Ask whether the limit is plausible.", brief=True))
+    if undetermined.any():
+        message = f"Not identifiable: {', '.join(names[undetermined])}. No error applies there."
+        warnings.append(Caveat("not_identifiable", message, "Fix one, or use a simpler curve.", brief=True))
+    if not converged:
+        message = "Not converged: these are not the best estimates."
+        warnings.append(Caveat("not_converged", message, "Give starting values, or a simpler curve."))
+    invalid = on_bound | undetermined | (not converged)
     correction = n / (n - free.sum()) if sample.trials is None else 1
     covariance = np.where(invalid | invalid[:, None], np.nan, correction * curvature.covariance)[np.ix_(free, free)]
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleslie._caveats import Caveat, having
 from jaxleslie._estimation.central_intervals import wald, within
 from jaxleslie._estimation.criteria import criterion
 from jaxleslie._estimation.curvature import Curvature, Vector, curvature_at
@@ -20,6 +21,8 @@ from jaxleslie._version import __version__
 
 SMALL_SAMPLE = 5
 """With fewer observations than this for each estimated quantity, asymptotic intervals are flagged."""
+UNSOUND = ("degenerate", "not_converged", "not_identifiable", "aicc_undefined", "overfitted")
+"""The codes of the warnings that keep a fit from being sound."""
 
 
 def versions() -> dict[str, str]:
@@ -70,7 +73,7 @@ class Optimum(Estimates):
     status: str
     iterations: int
     series_sd: dict[str, float]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Caveat, ...] = ()
     versions: dict[str, str] = field(default_factory=versions)
 
     @cached_property
@@ -105,8 +108,7 @@ class Optimum(Estimates):
     @property
     def sound(self) -> bool:
         """Converged, identifiable, not overfitted, and with enough data for AICc. Bounds are reported apart."""
-        overfitted = any(text.startswith("Overfitted") for text in self.notes)
-        return self.converged and not (self.unidentifiable or overfitted or np.isnan(self.aicc))
+        return not having(self.warnings, *UNSOUND)
 
     @property
     def aic(self) -> float:
@@ -127,37 +129,41 @@ class Optimum(Estimates):
         return np.where(invalid | invalid[:, None], np.nan, self._curvature.covariance)
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Caveat, ...]:
         """Every reason for doubt, the gravest first."""
         found = []
         if self.degenerate:
-            found.append(
+            message = (
                 "Degenerate: a series is fitted exactly or nearly so, which makes its variance and the likelihood "
-                "meaningless. Use fewer periods, or fix that series' sd."
+                "meaningless."
             )
+            found.append(Caveat("degenerate", message, "Use fewer periods, or fix that series' sd."))
         elif not self.converged:
-            found.append(
-                f"Not converged ({self.status}): these are not maximum-likelihood estimates, and no interval is valid. "
-                "Allow more iterations or starts, or simplify the model."
+            message = (
+                f"Not converged ({self.status}): these are not maximum-likelihood estimates, and no interval is valid."
             )
+            found.append(Caveat("not_converged", message, "Allow more iterations or starts, or simplify the model."))
         if self.unidentifiable:
-            found.append(
+            message = (
                 f"Not identifiable: {', '.join(self.unidentifiable)}. The data cannot fix these, alone or "
-                "in combination. Fix or share one, or drop a period that has too little data after it."
+                "in combination."
             )
+            remedy = "Fix or share one, or drop a period that has too little data after it."
+            found.append(Caveat("not_identifiable", message, remedy))
         if np.isnan(self.aicc):
-            found.append(f"AICc is undefined: K = {self.k} is too many for n = {self.n} observations.")
+            message = f"AICc is undefined: K = {self.k} is too many for n = {self.n} observations."
+            found.append(Caveat("aicc_undefined", message, "Estimate fewer things.", brief=True))
         if self.at_bound:
-            found.append(f"On a bound: {', '.join(self.at_bound)}. No Wald interval applies there; use the profile.")
+            message = f"On a bound: {', '.join(self.at_bound)}."
+            found.append(Caveat("on_bound", message, "No Wald interval applies there; use the profile."))
         if self.searched.any():
+            message = f"Errors and intervals take as known the searched years: {', '.join(self._named(self.searched))}."
             found.append(
-                f"Errors and intervals take as known the searched years: {', '.join(self._named(self.searched))}."
+                Caveat("searched_years", message, "Use `sample`, which carries their uncertainty.", brief=True)
             )
         if self.converged and self.n < SMALL_SAMPLE * self.k:
-            found.append(
-                f"Small sample: with K = {self.k} and n = {self.n}, Wald and profile intervals are too narrow. "
-                "Use the calibrated interval."
-            )
+            message = f"Small sample: with K = {self.k} and n = {self.n}, Wald and profile intervals are too narrow."
+            found.append(Caveat("small_sample", message, "Use the calibrated interval."))
         return (*found, *self.notes)
 
     @property

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._estimation.criteria import CRITERIA, criterion
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._observation.families import Gaussian
@@ -77,13 +78,17 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     return {name: np.einsum("lij,lij->l", inverse, own) for name, own in zip(names, parts, strict=False)}
 
 
-def overfitting(task: Task, x: Vector, effort: Effort) -> list[str]:
+def overfitting(task: Task, x: Vector, effort: Effort) -> list[Caveat]:
     """A warning for each series that spends most of its surveys at this optimum."""
     surveys = at_risk(task, OVERFITTED)
     spent = leverages(task, task.cells(x[None]), effort) if surveys else {}
     return [
-        f"Overfitted: {name} spends {spent[name][0]:.1f} of its {n:g} surveys on parameters, so its sd is too small "
-        "and AICc flatters the model. Use fewer periods, or fix that series' sd."
+        Caveat(
+            "overfitted",
+            f"Overfitted: {name} spends {spent[name][0]:.1f} of its {n:g} surveys on parameters, so its sd is "
+            "too small and AICc flatters the model.",
+            "Use fewer periods, or fix that series' sd.",
+        )
         for name, n in surveys.items()
         if spent[name][0] > OVERFITTED * n + 1e-6
     ]

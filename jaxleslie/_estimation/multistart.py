@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from jaxleslie import _limits
+from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._estimation.leverage import Vetting
 from jaxleslie._estimation.preparation import Task, Vector
@@ -80,14 +81,16 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
     return leaders
 
 
-def start_notes(found: Found) -> list[str]:
+def start_notes(found: Found) -> list[Caveat]:
     tried, agreeing, collapsed = (int(field[0]) for field in found[1:])
     notes = []
     if found.best.status[0] == CONVERGED and tried >= 4 and agreeing == 1:
-        notes.append(f"Only 1 of {tried} starts reached this optimum, so a better one may exist. Try more starts.")
+        message = f"Only 1 of {tried} starts reached this optimum, so a better one may exist."
+        notes.append(Caveat("lone_start", message, "Try more starts."))
     if found.best.status[0] != DEGENERATE and collapsed:
-        notes.append(
-            "Nearly degenerate: "
-            f"{collapsed} of {tried} starts ran to a near-exact fit of one series and were set aside."
+        message = (
+            f"Nearly degenerate: {collapsed} of {tried} starts ran to a near-exact fit of one series "
+            "and were set aside."
         )
+        notes.append(Caveat("nearly_degenerate", message, "Consider fewer periods, or a fixed sd.", brief=True))
     return notes

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxleslie import _limits
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._caveats import Caveat, having
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.effect import Effect
 from jaxleslie._dynamics.steps import Steps
@@ -46,7 +47,7 @@ class Forecast(Displayed):
     past: Float[np.ndarray, "draw past_year"]
     threshold: float
     level: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def history(self) -> "pd.DataFrame":
         """The same summary for the fitted years."""
@@ -73,16 +74,16 @@ class Forecast(Displayed):
         return {name: column[len(self.years) - 1 :: len(self.years)] for name, column in self._columns().items()}
 
 
-def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[Caveat]]:
     rng = np.random.default_rng(seed)
     if isinstance(result, Posterior):
         picks = rng.choice(result.deviance.size, draws, replace=draws > result.deviance.size)
         x, z = result._vectors()
-        return x[picks], z[picks], [text for text in result.warnings if text.startswith("Not converged")]
+        return x[picks], z[picks], having(result.warnings, "not_converged")
     if not result.converged:
         raise InputError(f"The fit is not at an optimum ({result.status}), so it cannot be forecast.")
     task = result._task
-    warnings = [text for text in result.warnings if text.startswith(("Not identifiable", "Too few animals"))]
+    warnings = having(result.warnings, "not_identifiable", "too_few_animals")
     if not task.objective.memory_size:
         found = bootstrap.refit_all(task, task.inputs_with(values=bootstrap.simulate(result, draws, seed)))
         usable = found.status == CONVERGED
@@ -195,9 +196,8 @@ def forecast(
     history, found = Kernel(jax.vmap(project), batched=3).map(64, x, z, np.arange(len(x)))
     for name, (_, shortfall) in found.items():
         if short := (shortfall[:, :-1] > 0).any(axis=1).mean():
-            warnings.append(
-                f"Too few animals: under {name!r}, removals exceed the animals present in {short:.0%} of draws."
-            )
+            message = f"Too few animals: under {name!r}, removals exceed the animals present in {short:.0%} of draws."
+            warnings.append(Caveat("too_few_animals", message, "Check the scenario's units.", brief=True))
     limit = float(np.median(history[:, -1]) / 10 if threshold is None else threshold)
     return Forecast(
         tuple(future), {name: found[name][0] for name in changes}, tuple(past), history, limit, level, tuple(warnings)

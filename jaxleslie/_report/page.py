@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxleslie import plot
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._caveats import Caveat, reworded, without
 from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._errors import InputError
@@ -158,12 +159,14 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
         raise InputError("Give one result or more to report.")
     folder, page = Path(folder), _Page()
     check_folder(folder)
-    warnings: list[str] = []
+    warnings: list[Caveat] = []
     for result in results:
         _add(page, result)
         warnings += result.warnings
         if isinstance(result, Grid) and result._has_best:
-            warnings += [f"Best model. {text}" for text in result.best.warnings if not text.startswith("Overfitted")]
+            warnings += [
+                reworded(own, f"Best model. {own.message}") for own in without(result.best.warnings, "overfitted")
+            ]
     models = getattr(results[0], "models", None) or [own for own in [getattr(results[0], "model", None)] if own]
     title = html.escape(", ".join(dict.fromkeys(model.name for model in models if model.name)) or "jaxleslie report")
     made_with = ", ".join(f"{name} {own}" for name, own in getattr(results[0], "versions", versions()).items())

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxleslie._caveats import Caveat, reworded
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._estimation import criteria
@@ -53,7 +54,7 @@ class Grid(Displayed):
     at_bound: Bool[np.ndarray, " model"]
     estimates: dict[str, Float[np.ndarray, " model"]]
     dropped: int = 0
-    notes: tuple[str, ...] = ()
+    notes: tuple[Caveat, ...] = ()
     versions: dict[str, str] = field(default_factory=versions)
 
     def __len__(self) -> int:
@@ -139,24 +140,35 @@ class Grid(Displayed):
         )
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        degenerate = self.status == "degenerate"
-        counted = {
-            "Degenerate, and not ranked": degenerate,
-            "Not converged, and not ranked": ~self.converged & ~degenerate,
-            "AICc is undefined (K >= n - 1), so not ranked": self.k >= self.n - 1,
-            "Not identifiable in every parameter": self.converged & ~self.identifiable,
-        }
-        found = [f"{what}: {which.sum():,} of {len(self):,} models." for what, which in counted.items() if which.any()]
+    def warnings(self) -> tuple[Caveat, ...]:
+        def counted(code: str, what: str, which: np.ndarray, remedy: str) -> list[Caveat]:
+            return [Caveat(code, f"{what}: {which.sum():,} of {len(self):,} models.", remedy, brief=True)] * bool(
+                which.any()
+            )
+
+        found, degenerate = [], self.status == "degenerate"
         if not self._has_best:
-            found.insert(0, "No model can be ranked, so none is best.")
+            message = "No model can be ranked, so none is best."
+            found.append(Caveat("none_ranked", message, "Simplify the model.", brief=True))
         elif not self.identifiable[0]:
-            found.insert(0, "Not identifiable: the best model has parameters that the data cannot fix.")
+            message = "Not identifiable: the best model has parameters that the data cannot fix."
+            found.append(Caveat("not_identifiable", message, "See the best model's own warnings.", brief=True))
+        unconverged, large = ~self.converged & ~degenerate, self.k >= self.n - 1
+        undetermined = self.converged & ~self.identifiable
+        found += counted("models_degenerate", "Degenerate, and not ranked", degenerate, "Fix the series' sds.")
+        found += counted("models_not_converged", "Not converged, and not ranked", unconverged, "Allow more iterations.")
+        found += counted(
+            "models_without_aicc", "AICc is undefined (K >= n - 1), so not ranked", large, "Search fewer periods."
+        )
+        found += counted(
+            "models_not_identifiable", "Not identifiable in every parameter", undetermined, "Narrow the search."
+        )
         if self.dropped:
-            found.append(
+            message = (
                 f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, "
                 "repeated or outside the years."
             )
+            found.append(Caveat("models_dropped", message, "Nothing, if you expected it.", brief=True))
         return (*found, *self.notes)
 
     def _leaders(self, most: int) -> Int[np.ndarray, " row"]:
@@ -222,7 +234,9 @@ def with_notes(grid: Grid, lanes: int = 1) -> Grid:
         return grid
     task, x = grid._optimum(0)
     notes = overfitting(task, x, task.effort(lanes))
-    return replace(grid, notes=tuple(text.replace(": ", ": in the best model, ", 1) for text in notes))
+    return replace(
+        grid, notes=tuple(reworded(own, own.message.replace(": ", ": in the best model, ", 1)) for own in notes)
+    )
 
 
 def data_key(counts: Counts) -> str:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._estimation.fit_record import Optimum
@@ -66,12 +67,11 @@ def simulate(optimum: Optimum, replicates: int, seed: int) -> Datasets:
     return to_numpy(_simulate(task.objective, task.start, latent_of(optimum), task.inputs, spreads, keys))
 
 
-def losses(failed: Bool[np.ndarray, "*refit"]) -> list[str]:
+def losses(failed: Bool[np.ndarray, "*refit"]) -> list[Caveat]:
     """A warning, if more than a twentieth of the refits failed."""
     lost = failed.mean()
-    return [f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out."] * bool(
-        lost > 0.05
-    )
+    message = f"Bootstrap: {lost:.0%} of refits were degenerate or did not converge, and were left out."
+    return [Caveat("bootstrap_losses", message, "Simplify the model.", brief=True)] * bool(lost > 0.05)
 
 
 def refit_all(task: Task, inputs: np.ndarray) -> Solution:

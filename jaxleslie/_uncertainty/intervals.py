@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxleslie._caveats import Caveat, having, without
 from jaxleslie._errors import InputError, choose
 from jaxleslie._estimation.central_intervals import normal_quantile, tails, wald, within
 from jaxleslie._estimation.conclusion import refit
@@ -33,7 +34,7 @@ class Intervals(Displayed):
     method: str
     level: float
     columns: dict[str, Any]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def __getitem__(self, name: str) -> tuple[float, float]:
         choose(name, self.columns["name"], "quantity")
@@ -50,10 +51,11 @@ class Intervals(Displayed):
 def _improved(optimum: Optimum, x: np.ndarray) -> Optimum:
     """The fit restarted from a point that may beat it."""
     found = refit(type(optimum), optimum._task, x)
-    note = (
+    message = (
         f"Refitted: a profile found a better optimum (nll {found.nll:.4f}, from {optimum.nll:.4f}). "
         "All figures are for the new one."
     )
+    note = Caveat("refitted", message, "Use the intervals' own `fit`, and more starts.", brief=True)
     return replace(found, notes=(*found.notes, note))
 
 
@@ -80,11 +82,12 @@ def limit_columns(pins: Pins, limits: Limits) -> dict[str, Any]:
     return {"name": tuple(pins.names), "estimate": pins.estimate, "se": pins.se} | sides | status
 
 
-def limit_warnings(before: Optimum, after: Optimum, pins: Pins, limits: Limits) -> list[str]:
+def limit_warnings(before: Optimum, after: Optimum, pins: Pins, limits: Limits) -> list[Caveat]:
     failed = [name for i, name in enumerate(pins.names) if "failed" in limits.status[:, i] and not pins.searched[i]]
-    found = [note for note in after.notes if after is not before and note.startswith("Refitted")]
+    found = [] if after is before else having(after.notes, "refitted")
     if failed and after.converged:
-        found.append(f"Profile failed for {', '.join(failed)}: refits there were degenerate or did not converge.")
+        message = f"Profile failed for {', '.join(failed)}: refits there were degenerate or did not converge."
+        found.append(Caveat("profile_failed", message, "Fix an sd, or bound the parameter.", brief=True))
     return found
 
 
@@ -99,7 +102,7 @@ def confidence_intervals(
     progress: Progress,
 ) -> Intervals:
     choose(method, METHODS, "interval method")
-    root, warnings = normal_quantile(level), list[str]()
+    root, warnings = normal_quantile(level), list[Caveat]()
 
     def resample(optimum: Optimum, pins: Pins) -> np.ndarray:
         if replicates < 2 / (1 - level) - 1:
@@ -128,8 +131,8 @@ def confidence_intervals(
             columns["se"] = valid * np.ma.masked_invalid(draws).std(axis=0, ddof=1).filled(np.nan)
         columns = within(columns, pins.lower, pins.upper)
 
-    answered = {"calibrated": ("Small sample", "On a bound"), "profile": ("On a bound",)}.get(method, ())
-    standing = [text for text in fit.warnings if not text.startswith((*answered, "Refitted"))]
+    answered = {"calibrated": ("small_sample", "on_bound"), "profile": ("on_bound",)}.get(method, ())
+    standing = without(fit.warnings, *answered, "refitted")
     return Intervals(fit, method, level, columns, (*warnings, *standing))
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._caveats import Caveat, having
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._estimation.central_intervals import normal_quantile
 from jaxleslie._estimation.fit_record import Optimum
@@ -111,7 +112,7 @@ class Surface(Displayed):
     x: Float[np.ndarray, " x"]
     y: Float[np.ndarray, " y"]
     deviance: Float[np.ndarray, "x y"]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caveat, ...]
 
     def _heading(self) -> list[str]:
         return [f"Profile surface of {self.names[0]} and {self.names[1]}, on {len(self.x)} by {len(self.y)} points"]
@@ -156,4 +157,4 @@ def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], p
         return axes[0], axes[1], _over_grid(fit, pins, axes)
 
     fit, pins, found = profiled(optimum, list(names), work)
-    return Surface(names, pins.estimate, *found, tuple(text for text in fit.notes if text.startswith("Refitted")))
+    return Surface(names, pins.estimate, *found, tuple(having(fit.notes, "refitted")))

@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._checks import refits, simulated_searches
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import check_destination, finish, fit_summary, records
@@ -46,7 +47,9 @@ def run(arguments: Namespace) -> None:
             try:
                 found += [(name, own) for own in check()]
             except InputError as error:
-                unrun.append(f"Not checked ({name}): {error}")
+                unrun.append(
+                    Caveat("not_checked", f"Not checked ({name}): {error}", "Mend the cause, or --skip it.", brief=True)
+                )
             result = getattr(found[-1][1], "fit", result) if found else result
 
     result = dataclasses.replace(result, notes=(*result.notes, *unrun))
