@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from jaxleslie._search.grid import grid as grid
     from jaxleslie._search.ranking import Grid as Grid
     from jaxleslie._search.ranking import compare as compare
-    from jaxleslie._storage.saved import Checkpoint as Checkpoint
+    from jaxleslie._storage.checkpoint import Checkpoint as Checkpoint
     from jaxleslie._storage.saved import restore as restore
     from jaxleslie._storage.saved import save as save
     from jaxleslie._tables.matrices import read_matrix as read_matrix
@@ -125,7 +125,8 @@ _MODULES = {
     "_estimation.optax_training": "constrain",
     "_model_files.load": "load",
     "_report.page": "report",
-    "_storage.saved": "Checkpoint restore save",
+    "_storage.saved": "restore save",
+    "_storage.checkpoint": "Checkpoint",
     "_tables.readers": "read_counts read_covariates read_life_table",
     "_tables.matrices": "read_matrix",
 }

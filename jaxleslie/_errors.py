@@ -29,9 +29,9 @@ def choose(word: object, options: Iterable[object], what: str) -> None:
 
 def check_version(found: object, newest: int, owner: str) -> None:
     """Raise unless a stored format's version is one that this release reads."""
-    if found != newest:
+    if isinstance(found, bool) or found not in range(1, newest + 1):
         raise InputError(
-            f"{owner} has format version {found!r}, but this release reads version {newest}. Upgrade jaxleslie."
+            f"{owner} has format version {found!r}, but this release reads up to {newest}. Upgrade jaxleslie."
         )
 
 

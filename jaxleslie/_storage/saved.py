@@ -1,7 +1,6 @@
-"""Saved results and grid checkpoints: NumPy archives with a JSON manifest, and no pickle."""
+"""Saved results: NumPy archives with a JSON manifest, and no pickle."""
 
 import io
-import json
 import os
 import zipfile
 import zlib
@@ -11,27 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxleslie._errors import InputError, check_version
+from jaxleslie._errors import InputError
 from jaxleslie._files import write_atomically
-from jaxleslie._search.blocks import Outcome
 from jaxleslie._storage.codec import decode, encode
+from jaxleslie._storage.versions import read_manifest, write_manifest
 
-VERSION = 1
-_DAMAGED = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
-
-
-def _check_manifest(manifest: dict[str, Any], kind: str, path: Any) -> None:
-    if manifest["format"] != kind:
-        raise KeyError("format")
-    check_version(manifest["version"], VERSION, str(path))
+KIND = "jaxleslie result"
+DAMAGED = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
 
 
 def archive(result: Any) -> bytes:
     arrays: dict[str, np.ndarray] = {}
-    manifest = {"format": "jaxleslie result", "version": VERSION, "content": encode(result, arrays)}
+    manifest = write_manifest(KIND, content=encode(result, arrays))
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as packed:  # members carry no date, so equal results give equal bytes
-        packed.writestr(zipfile.ZipInfo("manifest.json"), json.dumps(manifest), zipfile.ZIP_DEFLATED)
+        packed.writestr(zipfile.ZipInfo("manifest.json"), manifest, zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
             member = io.BytesIO()
             np.save(member, array, allow_pickle=False)
@@ -50,8 +43,7 @@ def restore(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
     """Read back what `save` wrote. `custom` lists any classes and functions of your own that the model uses."""
     try:
         with zipfile.ZipFile(path) as packed:
-            manifest = json.loads(packed.read("manifest.json"))
-            _check_manifest(manifest, "jaxleslie result", path)
+            manifest = read_manifest(packed.read("manifest.json"), KIND, path)
             names = (name for name in packed.namelist() if name.endswith(".npy"))
             arrays = {name[:-4]: np.load(io.BytesIO(packed.read(name)), allow_pickle=False) for name in names}
         try:
@@ -62,49 +54,5 @@ def restore(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except _DAMAGED:
+    except DAMAGED:
         raise InputError(f"{path} is damaged, or was not saved by jaxleslie.") from None
-
-
-class Checkpoint:
-    """A folder in which `grid` keeps each finished chunk. Running the same grid again resumes from it.
-
-    The checkpoint of another model, data set or search is refused, and left as it is.
-    """
-
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder = Path(folder)
-
-    def resume(self, job: dict[str, Any]) -> dict[int, Outcome]:
-        path, described = self.folder / "job.json", {name: encode(part, None) for name, part in job.items()}
-        chunks = sorted(self.folder.glob("chunk-*.npz"))
-        self._manifest = json.dumps({"format": "jaxleslie checkpoint", "version": VERSION, "job": described}).encode()
-        if not path.exists() and not chunks:
-            return {}
-        try:
-            manifest = json.loads(path.read_bytes())
-            _check_manifest(manifest, "jaxleslie checkpoint", path)
-            differing = [name for name in described if json.dumps(manifest["job"][name]) != json.dumps(described[name])]
-        except InputError:
-            raise
-        except (FileNotFoundError, *_DAMAGED):
-            raise InputError(
-                f"{path} is missing or damaged, so the chunks beside it cannot be trusted. Use another folder."
-            ) from None
-        if differing:
-            raise InputError(
-                f"{self.folder} holds the checkpoint of another grid: the {' and '.join(differing)} differ. "
-                "Use another folder, or delete that one to start afresh."
-            )
-        done = {}
-        for chunk in chunks:
-            try:
-                done[int(chunk.stem.removeprefix("chunk-"))] = restore(chunk)
-            except ValueError:  # a damaged chunk is fitted again
-                continue
-        return done
-
-    def keep(self, index: int, outcome: Outcome) -> None:
-        if not (self.folder / "job.json").exists():
-            write_atomically(self.folder / "job.json", self._manifest)
-        write_atomically(self.folder / f"chunk-{index:06}.npz", archive(outcome))

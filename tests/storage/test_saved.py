@@ -56,8 +56,8 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     with pytest.raises(jl.InputError, match="damaged"):
         jl.restore(tmp_path / "cut.npz")
     with zipfile.ZipFile(tmp_path / "new.npz", "w") as packed:
-        packed.writestr("manifest.json", json.dumps({"format": "jaxleslie result", "version": 2}))
-    with pytest.raises(jl.InputError, match="format version 2"):
+        packed.writestr("manifest.json", json.dumps({"format": "jaxleslie result", "version": 99}))
+    with pytest.raises(jl.InputError, match="format version 99"):
         jl.restore(tmp_path / "new.npz")
 
 

@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
                 "and use `compare` in Python."
             )
     if arguments.out is not None:
-        from jaxleslie._storage.saved import Checkpoint
+        from jaxleslie._storage.checkpoint import Checkpoint
 
         checkpoint = Checkpoint(arguments.out / "checkpoint")
     tables = None if arguments.life_table is None else [name.strip() for name in arguments.life_table.split(",")]
