@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run quick test lint
 
 run: .venv/core
 	$(BIN)/jaxleslie grid holmes --out results/holmes --open
+
+quick: .venv/dev
+	JAXLESLIE_TEST_CACHE=$(CURDIR)/.compiled_cache $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 --dist loadfile

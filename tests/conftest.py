@@ -4,11 +4,12 @@ from pathlib import Path
 
 import pytest
 
-# Test processes and the commands they start share compiled code, in a folder of this run's own.
+# Test processes and the commands they start share compiled code, by default in a folder of this run's own.
 if "JAXLESLIE_TEST_CACHE" not in os.environ:
     CACHE = tempfile.TemporaryDirectory()
-    os.environ["JAXLESLIE_TEST_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    os.environ["JAXLESLIE_TEST_CACHE"] = CACHE.name
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXLESLIE_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax

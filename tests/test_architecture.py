@@ -4,26 +4,9 @@ import re
 import toy
 
 PACKAGE = toy.ROOT / "jaxleslie"
-LAYERS = [
-    "_parameters",
-    "_demography",
-    "_dynamics",
-    "_observation",
-    "_model",
-    "_tables",
-    "_model_files",
-    "_solve",
-    "_estimation",
-    "_uncertainty",
-    "_search",
-    "_checks",
-    "_bayes",
-    "_forecast",
-    "_storage",
-    "plot",
-    "_report",
-    "_cli",
-]
+# The order is the table of rooms in the manual, so that the two cannot drift apart.
+LAYERS = re.findall(r"^\| `(\w+)` \|", (toy.ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+ROOMS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 
 
 def imports(path):
@@ -39,6 +22,19 @@ def test_imports_point_one_way():
             allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
             allowed = ["_parameters", "_solve"] if layer == "_solve" else allowed
             assert {name for name in imports(path) if name in LAYERS} <= set(allowed), path
+
+
+def test_every_room_has_a_place_in_the_order_and_a_folder_of_tests():
+    assert set(ROOMS) | {"plot"} == set(LAYERS)
+    tested = {path.parent.name for path in (toy.ROOT / "tests").glob("*/test_*.py")}
+    assert tested == {name.lstrip("_") for name in LAYERS}
+
+
+def test_no_room_holds_more_than_a_fifth_of_the_code():
+    def lines(folder):
+        return sum(len(path.read_text().splitlines()) for path in folder.rglob("*.py"))
+
+    assert [room for room in ROOMS if lines(PACKAGE / room) > lines(PACKAGE) / 5] == []
 
 
 def test_the_library_names_no_paper_or_species():

@@ -24,6 +24,9 @@ def test_soundness_follows_the_code_and_not_the_wording(small):
 
 def test_the_manual_explains_every_code():
     source = "".join(path.read_text() for path in (toy.ROOT / "jaxleslie").rglob("*.py"))
-    codes, page = set(re.findall(r'\bCaveat\(\s*"(\w+)"', source)), (toy.ROOT / "docs" / "warnings.md").read_text()
+    codes, page = (
+        set(re.findall(r'\bCaveat\(\s*"(\w+)"', source)),
+        "".join(path.read_text() for path in (toy.ROOT / "docs").glob("*.md")),
+    )
     assert "overfitted" in codes
     assert {code for code in codes if f"`{code}`" not in page} == set()
