@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxleslie._demography.maturation import chance_of_maturing
 from jaxleslie._demography.schedule import Schedule
 from jaxleslie._dynamics.chance import Expected, Random
 from jaxleslie._dynamics.density import DensityDependence
@@ -74,9 +75,7 @@ class Dynamics:
             _count(start, part.counted(axes)) if part.capacity is None else part.capacity for part in density
         ]
         if table.maturity is not None:
-            immature = 1 - table.maturity[:-1]
-            chance = jnp.where(immature > 0, jnp.diff(table.maturity) / jnp.where(immature > 0, immature, 1), 1)
-            self.maturation = jnp.pad(chance, (0, 1))[None]
+            self.maturation = chance_of_maturing(table.maturity)[None]
 
     def run(self, start: Numbers, years: Years, record: Callable[[Census], T], key: PRNGKeyArray | None = None) -> T:
         """Scan over consecutive `years`, stacking what `record` keeps of each census."""

@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxleslie._demography.maturation import pooled
 from jaxleslie._demography.schedule import Schedule, Table
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.deviations import Deviations
@@ -66,18 +67,22 @@ def run(
     return dynamics.run(start if numbers is None else numbers, np.array(years), record, key)
 
 
-def schedules(model: Parts, years: Any, region: int, summary: Callable[[Schedule], T]) -> T:
-    """A `summary` of the life table as each year's effects leave it in one region, stacked by year."""
+def stage_rates(model: Parts, years: Any, region: int) -> tuple[Float[Array, "year stage age"], Array]:
+    """Survival and the mothers' fecundity, as each year's effects leave them in one region."""
     table, axes = model.life_table.build(), model.axes
     rates_given = rates_under(table, model.effects, axes)
 
-    def one_year(values: list[Array]) -> T:
+    def one_year(values: list[Array]) -> tuple[Array, Array]:
         rates = rates_given(values)
-        survival = rates.survival[region, np.array([axes.mothers, -1][: len(table.survival)])]
-        fecundity = (rates.births[:, None] * rates.fecundity)[region]
-        return summary(evolve(table, survival=survival, fecundity=fecundity, curves=None))
+        return rates.survival[region], (rates.births[:, None] * rates.fecundity)[region]
 
     return jax.vmap(one_year, axis_size=len(years))(yearly_values(model.effects, axes, np.array(years)))
+
+
+def schedules(model: Parts, years: Any, region: int, summary: Callable[[Schedule], T]) -> T:
+    """A `summary` of the life table as each year's effects leave it in one region, stacked by year."""
+    table = model.life_table.build()
+    return jax.vmap(lambda *rates: summary(pooled(table, *rates)))(*stage_rates(model, years, region))
 
 
 def modelled_years(model: Parts, surveys: Mapping[str, Any]) -> range:

@@ -133,7 +133,10 @@ class Model(Parts):
         return _simulate(anonymous(tied_to(model, counts)), counts, key, demographic)
 
     def rates(self, year: int, region: str | None = None) -> Schedule:
-        """The life table in force from `year` to the next, before density dependence, removals and movement."""
+        """The life table in force from `year` to the next, before density dependence, removals and movement.
+
+        Immature and mature females are pooled in their stable shares, which are then its `maturity`.
+        """
         return _rates(anonymous(self), int(year), self.axes.one_region(region))
 
     def matrix(self, year: int, region: str | None = None) -> Float[Array, "age age"]:

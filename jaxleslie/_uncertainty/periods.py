@@ -10,13 +10,13 @@ from jaxtyping import Array
 
 from jaxleslie._demography import perron
 from jaxleslie._demography.analysis import vital_sensitivities
+from jaxleslie._demography.maturation import pooled
 from jaxleslie._demography.schedule import Schedule
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.central_intervals import wald
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._model import likelihood
-from jaxleslie._parameters.tree import evolve
 from jaxleslie._text import Columns, columns_of
 from jaxleslie._uncertainty.delta_method import summarise
 
@@ -58,19 +58,20 @@ def analyse_periods(optimum: Optimum, years: Any, region: str | None, level: flo
 
 def _contributions(model: Any, _: Any, years: tuple[int, ...], region: int, groups: Any) -> dict[str, Array]:
     """Integrate the growth rate's gradient along the straight path between periods, so that the parts add up."""
-    tables = likelihood.schedules(model, years, region, lambda rates: rates)
-    first = jax.tree.map(lambda x: x[0], tables)
-    rates = jnp.stack([tables.survival[:, 0], tables.fecundity], axis=1)
+    table = model.life_table.build()
+    survival, fecundity = likelihood.stage_rates(model, years, region)
+    rates = jnp.concatenate([survival, fecundity[:, None]], axis=1)
     nodes, weights = np.polynomial.legendre.leggauss(8)
 
     def growth(both: Array) -> Array:
-        return evolve(first, survival=both[:1], fecundity=both[1]).growth()
+        return pooled(table, both[:-1], both[-1]).growth()
 
     def between(before: Array, after: Array) -> Array:
         path = before[None] + (nodes[:, None, None] + 1) / 2 * (after - before)[None]
         return jnp.tensordot(weights / 2, jax.vmap(jax.grad(growth))(path), 1) * (after - before)
 
     parts = jax.vmap(between)(rates[:-1], rates[1:])
+    parts = jnp.stack([parts[:, :-1].sum(axis=1), parts[:, -1]], axis=1)  # survival, of all stages, and fecundity
     found = {label: parts[:, kind, start:stop].sum(axis=1) for label, kind, start, stop in groups}
     return found | {"total": parts.sum(axis=(1, 2))}
 
