@@ -1,7 +1,7 @@
 """The one-year step, and the scan that repeats it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -26,6 +26,14 @@ SPARED = 1e-6
 """The share of a group that no removal takes, which keeps logarithms and gradients finite."""
 
 
+class Exposure(NamedTuple):
+    """The animals that met a year's survival and fecundity, and that survival before it was capped at 1."""
+
+    animals: Float[Array, "*year region stage age"]
+    mothers: Float[Array, "*year region age"]
+    uncapped: Float[Array, "*year region stage age"]
+
+
 class Census(eqx.Module):
     """A population at a census, and the rates that carried it to the next.
 
@@ -38,6 +46,7 @@ class Census(eqx.Module):
     fecundity: Float[Array, "*year region age"]
     shortfall: Float[Array, "*year removal"]
     axes: Axes = static()
+    exposure: Exposure
 
     def total(self, ages: Any = None, stage: str | None = None, region: Any = None) -> Float[Array, "*year"]:
         """The number of animals in a group: all of them, by default."""
@@ -103,9 +112,10 @@ class Dynamics:
             numbers = jnp.concatenate([born, numbers[..., 1:]], axis=-1)
         numbers, shortfall = self._remove(numbers, values, chance)
 
-        survival = rates.survival
+        survival, uncapped, exposed = rates.survival, rates.uncapped, numbers
         for part, factor in self._crowding("survival", numbers, rates):
-            survival = cap(survival * jnp.where(part.mask(self.axes), factor[:, None, None], 1))
+            survival = survival * jnp.where(part.mask(self.axes), factor[:, None, None], 1)
+            survival, uncapped = cap(survival), jnp.where(uncapped > 1, jnp.maximum(uncapped, survival), survival)
         if (visited := self._moves("mixing", moving)) is not None:
             survival = jnp.sum(visited * survival[None], axis=1)
         numbers = chance.share(numbers, survival)
@@ -122,7 +132,8 @@ class Dynamics:
         else:
             born, fecundity = self._breed(numbers, rates, chance)
             numbers = self._aged(numbers, born)
-        return numbers, Census(counted, survival, fecundity, shortfall, self.axes)
+        mothers = (counted if self.axes.census == "pre" else numbers)[:, self.axes.mothers]
+        return numbers, Census(counted, survival, fecundity, shortfall, self.axes, Exposure(exposed, mothers, uncapped))
 
     def _aged(self, numbers: Numbers, born: Array | None = None) -> Numbers:
         older = numbers[..., :-1]

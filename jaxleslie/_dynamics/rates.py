@@ -16,6 +16,7 @@ from jaxleslie._errors import InputError
 class Rates(NamedTuple):
     """One year's rates. The mothers' fecundity is `births * fecundity`; capacity is a multiplier.
 
+    `uncapped` is survival as the effects leave it, which may pass 1.
     What scales all ages alike is kept in `births`, to be applied once, after the sum over ages.
     """
 
@@ -23,6 +24,7 @@ class Rates(NamedTuple):
     fecundity: Float[Array, "#region age"]
     births: Float[Array, " region"]
     capacity: Float[Array, "region 1 1"]
+    uncapped: Float[Array, "region stage age"]
 
 
 def yearly_values(effects: Sequence[Effect], axes: Axes, years: Years) -> list[Array]:
@@ -144,6 +146,7 @@ def rates_under(table: Schedule, effects: Sequence[Effect], axes: Axes) -> Calla
             changed("fecundity", fecundity)[:, 0],
             births,
             jnp.broadcast_to(changed("capacity", base["capacity"]), (regions, 1, 1)),
+            jnp.broadcast_to(survival, axes.shape),
         )
 
     return rates

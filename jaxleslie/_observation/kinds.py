@@ -150,7 +150,8 @@ class Rate(Observation):
 
     It is `scale` times the mean rate over `ages` in the transition from the survey's year. With `cohort`,
     that year is one of birth, and the rate is the geometric mean that the cohort met over those ages;
-    they may then run past a plus group.
+    they may then run past a plus group. Ages count alike; within an age, stages and regions are weighted
+    by the animals that met the rate.
     """
 
     _: KW_ONLY
@@ -173,7 +174,11 @@ class Rate(Observation):
     def measure(self, census: Census) -> Array:
         axes = census.axes
         classes = axes.mask(None, self.stage or "female", self.region, self.name)
-        rates = census.survival if self.rate == "survival" else census.fecundity[:, None]
+        rates, animals = census.survival, census.exposure.animals
+        if self.rate == "fecundity":
+            rates, animals = census.fecundity[:, None], census.exposure.mothers[:, None]
+        if classes[..., 0].sum() > 1:  # at an age that has no animals at all, the classes count alike
+            classes = classes * positive(animals)
         by_age = jnp.sum(rates * classes, axis=(0, 1)) / classes.sum(axis=(0, 1))
         if self.cohort and axes.plus_group:
             return by_age[np.minimum(np.arange(self.ages[0], self.ages[1] + 1), axes.ages - 1)]
