@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._demography.schedule import Schedule
 from jaxleslie._dynamics.groups import Axes, Group, age_range
 from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.parameter import Value, bounded
@@ -18,8 +19,8 @@ class DensityDependence(Group):
     """A rate multiplied by `1 + resilience * (1 - (P / K) ** compensation)`, and never below 0.
 
     P is a region's number of `counted_ages` and `counted_stage` (by default all aged 1 or more, or the mature
-    females if the table has maturity), each age times its `counted_weights`: at the birth pulse for fecundity,
-    and before deaths for survival.
+    females if the table has maturity), each age times its `counted_weights`. For fecundity it is taken just before
+    the births, so it never holds age 0; for survival, just before the deaths, so it can.
     K is `capacity`, by default P in the first year; effects on "capacity" multiply it.
     For another response, subclass this and define `factor`.
     """
@@ -50,7 +51,27 @@ class DensityDependence(Group):
         weights = np.array(self.counted_weights or [1.0] * axes.ages)
         if len(weights) != axes.ages or not np.all(weights >= 0):
             raise InputError(f"{self.name} needs {axes.ages} counted_weights, one an age, each 0 or more.")
-        return axes.mask(self.counted_ages, stage, None, self.name) * weights
+        counted = axes.mask(self.counted_ages, stage, None, self.name) * weights
+        if self.rate == "fecundity":
+            counted[..., 0] = 0
+        if not counted.any():
+            unborn = " Fecundity responds to the animals alive before the births, so age 0 does not count."
+            raise InputError(
+                f"The counted_ages and counted_weights of {self.name} count no animals."
+                + unborn * (self.rate == "fecundity")
+            )
+        return counted
+
+    def first_crowd(
+        self, start: Float[Array, "region stage age"], table: Schedule, axes: Axes
+    ) -> Float[Array, " region"]:
+        """P in the first year, which is the default K."""
+        counted = self.counted(axes)
+        crowd = jnp.sum(start * counted, axis=(1, 2))
+        if axes.census == "pre" and counted[..., 0].any():  # the newborns arrive between the census and the deaths
+            sons = counted[0, -1, 0] * (1 / table.female_share - 1) if "male" in axes.stages else 0
+            crowd = crowd + (start[:, axes.mothers] @ table.fecundity) * (counted[0, 0, 0] + sons)
+        return crowd
 
     def factor(self, crowding: Float[Array, " region"]) -> Float[Array, " region"]:
         """The rate's multiplier, given P / K."""

@@ -81,7 +81,7 @@ class Dynamics:
         self.rates = rates_under(table, effects, axes)
         self.flows = [move.flows(axes) for move in movement]
         self.capacities = [
-            _count(start, part.counted(axes)) if part.capacity is None else part.capacity for part in density
+            part.first_crowd(start, table, axes) if part.capacity is None else part.capacity for part in density
         ]
         if table.maturity is not None:
             self.maturation = chance_of_maturing(table.maturity)[None]
