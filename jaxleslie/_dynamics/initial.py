@@ -69,7 +69,7 @@ class Initial(Group):
     def shape(self, rates: Schedule, axes: Axes) -> Float[Array, "stage age"]:
         """Relative numbers by stage and age."""
         if self.structure is not None and self.structure.ndim == 2:
-            numbers = self.structure
+            numbers = jnp.asarray(self.structure)
         else:
             if self.structure is None:
                 growth = rates.growth()
