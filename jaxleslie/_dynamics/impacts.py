@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._dynamics.groups import Axes, age_range
 from jaxleslie._errors import InputError
-from jaxleslie._parameters.parameter import Value, bounded, is_parameter, value_of
+from jaxleslie._parameters.parameter import Value, bounded, is_parameter, value_of, with_spec
 from jaxleslie._parameters.tree import evolve, is_traced, static
 
 
@@ -70,7 +70,8 @@ def _spanning(field: Value, first: float, last: float) -> Value:
     if field.spec.fixed:
         return field
     kept = field.given or is_traced(field.value) or lower <= field.value <= upper
-    closed = bounded(evolve(field, given=kept), field.name, (lower + upper) // 2, lower, upper)
+    spec = dataclasses.replace(field.spec, lower=lower, upper=upper)
+    closed = with_spec(evolve(field, given=kept), spec, field.name, (lower + upper) // 2)
     return evolve(closed, given=field.given)
 
 

@@ -36,7 +36,7 @@ class Initial(Group):
         else:
             self.size = bounded(self.size, "initial_size", 1000, 0, array=True)
         if self.structure is not None and not is_parameter(self.structure):
-            self.structure = as_floats(self.structure, "The initial structure")
+            self.structure = as_floats(self.structure, "The initial `structure`")
 
     def across(self, axes: Axes) -> Self:
         """With one size for each region, checked against the axes."""

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._errors import InputError
-from jaxleslie._parameters.parameter import Parameter, Value, bounded, is_parameter
-from jaxleslie._parameters.tree import as_floats, evolve, static
+from jaxleslie._parameters.parameter import FACTOR, Parameter, Value, bounded, is_parameter
+from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
 
 NEVER = 1e6
 """The breakpoint of a period that is only padding."""
@@ -48,7 +48,8 @@ class Steps(Effect):
         factor = self.factor if self.factor is None or is_parameter(self.factor) else Parameter(self.factor, fixed=True)
         lower = -math.inf if self.rule in ("add", "logit") else 0
         upper = 1 if self.rule == "set" and self.rate == "survival" else math.inf
-        self.factor = bounded(factor, self.name, 0.8 if self.rule == "set" else self.neutral, lower, upper, array=True)
+        start, noun = (0.8, "a rate") if self.rule == "set" else (self.neutral, FACTOR)
+        self.factor = bounded(factor, self.name, start, lower, upper, array=True, noun=noun)
         self.follows_model = self.breakpoints is None
         if not self.follows_model:
             self.factor, self.breakpoints = self._placed(whole_years(self.breakpoints), 0)
@@ -71,9 +72,9 @@ class Steps(Effect):
             source = np.arange(len(years)) * np.ndim(old.value)
         else:
             raise InputError(f"{self.name} has {np.size(old.value)} values for {len(years)} breakpoints.")
-        value = old.value.reshape(-1)[np.append(source, [0] * padding).astype(int)]
+        value = (jnp if is_traced(old.value) else np).ravel(old.value)[np.append(source, [0] * padding).astype(int)]
         labels = (*map(str, years), *[None] * padding)
-        return evolve(old, value=value, labels=labels), np.array([*years, *[NEVER] * padding], float)
+        return evolve(old, value=value, labels=labels, rank=1), np.array([*years, *[NEVER] * padding], float)
 
     def values(self, years: Years) -> Float[Array, " year"]:
         begun = jnp.asarray(years, float)[:, None] >= self.breakpoints[None]

@@ -11,6 +11,7 @@ from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, choose, suggest
 from jaxleslie._model.likelihood import Parts, years_of
 from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.layout import check_shared_bounds
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._parameters.tree import evolve, is_traced
 
@@ -50,6 +51,7 @@ def check_parts(model: Parts) -> None:
         if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, 1:].any():
             raise InputError(f"{effect.name} acts on the fecundity of animals that do not give birth.")
     check_movement(model.movement, axes)
+    check_shared_bounds(model)
     names = [name for found in parameters_in(model) for name, spec in found.elements() if not spec.same_as]
     for found in parameters_in(model.terms):
         if found.spec.same_as:

@@ -24,6 +24,7 @@ from jaxleslie._model.terms import Term
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.kinds import Observation
 from jaxleslie._parameters import edit
+from jaxleslie._parameters.layout import check_shared_bounds
 from jaxleslie._parameters.parameter import name_parameters, strip, unwrap
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._parameters.tree import evolve, fields_of, static
@@ -91,11 +92,13 @@ class Model(Parts):
         `same_as` names another parameter, whose value this one then shares.
         """
         settings = {"fixed": fixed, "lower": lower, "upper": upper, "prior": prior, "same_as": same_as}
-        return edit.configure(self, name, value, {key: x for key, x in settings.items() if x is not None})
+        model = edit.configure(self, name, value, {key: x for key, x in settings.items() if x is not None})
+        check_shared_bounds(model)
+        return model
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Every parameter's value, by name."""
+        """Every parameter's value, by name. A vmapped model or a Jacobian gives each with its leading axes."""
         return edit.values_by_name(self)
 
     def with_values(self, values: Mapping[str, Any]) -> Self:
@@ -169,6 +172,7 @@ def placed(model: Model, breakpoints: tuple[int, ...], periods: int) -> Model:
 
 def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
+    edit.check_single(model)
     return evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
 
 

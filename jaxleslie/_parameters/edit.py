@@ -17,7 +17,28 @@ T = TypeVar("T")
 def values_by_name(tree: Any) -> dict[str, Any]:
     """Every parameter's value, element by element. Latent variables are left out."""
     found = parameters_in(tree)
-    return {name: found[i].value.reshape(-1)[j] for name, (i, j) in owners(found).items() if found[i].kind != "latent"}
+    singles = [evolve(own, value=np.zeros(np.shape(own.value)[len(own.batch_shape) :])) for own in found]
+    return {
+        name: element(found[i].value, j, found[i].batch_shape)
+        for name, (i, j) in owners(singles).items()
+        if found[i].kind != "latent"
+    }
+
+
+def element(value: Any, index: int, batch_shape: tuple[int, ...] = ()) -> Any:
+    """One element of a parameter's value, in row-major order, with any leading axes kept."""
+    value = value if hasattr(value, "reshape") else np.asarray(value, float)
+    return value.reshape(*batch_shape, -1)[..., index][()]
+
+
+def check_single(tree: Any) -> None:
+    """Raise if the parameters have leading axes, which only `values_by_name` can read."""
+    for own in parameters_in(tree):
+        if own.batch_shape:
+            raise InputError(
+                f"{own.name} has the leading axes {own.batch_shape}, so this is a batch of models. "
+                "Apply the method through jax.vmap."
+            )
 
 
 def _known_names(tree: Any) -> list[str]:
@@ -28,6 +49,7 @@ def _known_names(tree: Any) -> list[str]:
 
 def with_values(tree: T, values: Mapping[str, Any]) -> T:
     """Set values by name, whole arrays or single elements. Pure and unchecked: values may be traced."""
+    check_single(tree)
     known = dict.fromkeys(_known_names(tree))
     for name in values:
         if name not in known:
@@ -51,6 +73,7 @@ def with_values(tree: T, values: Mapping[str, Any]) -> T:
 
 def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
     """Change the value and `Spec` fields of the parameter, or the element, called `name`."""
+    check_single(tree)
     choose(name, _known_names(tree), "parameter")
     if "same_as" in settings:
         targets = [other for other in values_by_name(tree) if other != name]
@@ -61,12 +84,13 @@ def configure(tree: T, name: str, value: Any, settings: dict[str, Any]) -> T:
     for bound in {"lower", "upper"} & set(settings):
         settings[bound] = float(as_floats(settings[bound], f"The {bound} bound of {name}"))
     if value is not None:
-        tree = with_values(tree, {name: as_floats(value, name)})
-
-    def changed(spec: Spec) -> Spec:
-        return dataclasses.replace(spec, **settings)
+        value = as_floats(value, name)
+        tree = with_values(tree, {name: value})
 
     def update(parameter: Parameter) -> Parameter:
+        def changed(spec: Spec) -> Spec:
+            return parameter.allowing(dataclasses.replace(spec, **settings), name, value)
+
         specs = dict(parameter.elements())
         if parameter.name == name:
             overrides = tuple((label, changed(spec)) for label, spec in parameter.overrides)

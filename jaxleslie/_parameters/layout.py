@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie._errors import InputError
-from jaxleslie._parameters.parameter import Spec, is_parameter, tie
+from jaxleslie._parameters.parameter import Spec, is_parameter, parameters_in, tie
 from jaxleslie._parameters.tree import is_traced
 
 T = TypeVar("T")
@@ -117,6 +117,22 @@ class Layout:
                 raise InputError(f"No whole numbers fit the bounds of {self.names[slots[0]]}.")
             blocks.append((slots, choices))
         return blocks
+
+
+def check_shared_bounds(tree: Any) -> None:
+    """Raise if the places that share a parameter have bounds that, taken together, leave it no room."""
+    shared: dict[str, Spec] = {}
+    for parameter in parameters_in(tree):
+        for name, spec in parameter.elements():
+            if key := spec.same_as or name:
+                first = shared.get(key, spec)
+                both = shared[key] = _merge(first, spec)
+                held = both.fixed or any(own.lower == own.upper for own in (first, spec))
+                if both.lower > both.upper or (both.lower == both.upper and not held):
+                    raise InputError(
+                        f"{key} is shared, and its bounds [{first.lower:g}, {first.upper:g}] and "
+                        f"[{spec.lower:g}, {spec.upper:g}] leave it no room."
+                    )
 
 
 def _merge(first: Spec | None, second: Spec) -> Spec:

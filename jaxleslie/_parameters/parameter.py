@@ -54,6 +54,30 @@ class Spec:
         return edge + side * max(abs(edge), 1) / 2
 
 
+ANY_NUMBER = (-math.inf, math.inf, "it")
+"""The range that a field allows, and what messages call the field."""
+FACTOR = "a factor"
+
+
+def _within_possible(spec: Spec, possible: tuple[float, float, str], name: str, value: Any = None) -> Spec:
+    """`spec` narrowed to what its field allows. Raises if no room is left, or if a given `value` is not allowed."""
+    lower, upper, noun = possible
+    narrow = dataclasses.replace(spec, lower=max(spec.lower, lower), upper=min(spec.upper, upper))
+    problem = ""
+    if spec.lower <= spec.upper and (
+        narrow.lower > narrow.upper or (narrow.lower == narrow.upper and spec.lower < spec.upper and not spec.fixed)
+    ):
+        problem = f"The bounds of {name}, [{spec.lower:g}, {spec.upper:g}], leave it no room"
+    elif value is not None and not is_traced(value):
+        for number in np.ravel(value)[(np.ravel(value) < lower) | (np.ravel(value) > upper)][:1]:
+            problem = f"{name} is {number:g}, outside [{lower:g}, {upper:g}]"
+    if problem:
+        allowed = f"from {lower:.3g} to {upper:g}" if math.isfinite(lower) else f"at most {upper:g}"
+        advice = ' For a change that may be negative, use rule = "add".' * (noun == FACTOR)
+        raise InputError(f"{problem}: {noun} is {f'{lower:.3g} or more' if upper == math.inf else allowed}.{advice}")
+    return narrow
+
+
 class Parameter(Plain):
     """A number, or an array of numbers, to estimate.
 
@@ -71,6 +95,10 @@ class Parameter(Plain):
     labels: tuple[str | None, ...] | None = static()
     overrides: tuple[tuple[str, Spec], ...] = static()
     given: bool = static()
+    # The range of the field that holds it, past which no bound can be set.
+    possible: tuple[float, float, str] = static(default=ANY_NUMBER, compare=False)
+    # How many axes the value has of its own. Any before those were added by `vmap` or a Jacobian.
+    rank: int | None = static(default=None, compare=False)
 
     def __init__(
         self,
@@ -90,7 +118,18 @@ class Parameter(Plain):
         self.given = value is not None
         self.value = as_floats(value if self.given else self.spec.inside(1.0), what)
         self.name, self.kind, self.labels, self.overrides = name, "real", None, ()
+        self.possible, self.rank = ANY_NUMBER, np.ndim(self.value)
         self.spec.check(what, self.value)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that a transformation has added to the value."""
+        shape, rank = np.shape(self.value), 1 if self.labels is not None else self.rank
+        return () if rank is None else shape[: max(len(shape) - rank, 0)]
+
+    def allowing(self, spec: Spec, name: str, value: Any = None) -> Spec:
+        """New settings for it or for one of its elements, kept to what its field allows."""
+        return _within_possible(spec, self.possible, name, value)
 
     def elements(self) -> Iterator[tuple[str | None, Spec]]:
         """Each element's full name (None for padding) and settings, in row-major order."""
@@ -133,7 +172,14 @@ def value_of(field: Value) -> Any:
 
 
 def bounded(
-    field: Value, name: str, start: float, lower: float = -math.inf, upper: float = math.inf, *, array: bool = False
+    field: Value,
+    name: str,
+    start: float,
+    lower: float = -math.inf,
+    upper: float = math.inf,
+    *,
+    array: bool = False,
+    noun: str = "it",
 ) -> Value:
     """Apply a field's natural range, default name and default start. None asks for an estimate."""
     if field is None:
@@ -144,7 +190,12 @@ def bounded(
         number = as_floats(field, name)
         Spec(lower, upper).check(name, number)
         return number
-    spec = dataclasses.replace(field.spec, lower=max(field.spec.lower, lower), upper=min(field.spec.upper, upper))
+    field = evolve(field, possible=(float(lower), float(upper), noun))
+    return with_spec(field, field.allowing(field.spec, field.name or name, field.value if field.given else None), name, start)
+
+
+def with_spec(field: Parameter, spec: Spec, name: str, start: float) -> Parameter:
+    """The parameter with other settings, checked. Unless its value was given, that moves to `start` or near it."""
     value = field.value if field.given else np.full(np.shape(field.value), spec.inside(start), float)
     field = evolve(field, name=field.name or name, spec=spec, value=value)
     field.check()
@@ -152,13 +203,13 @@ def bounded(
 
 
 def name_parameters(tree: T, prefix: str) -> T:
-    """Name each unnamed parameter `prefix_field`."""
+    """Name each unnamed parameter `prefix_field`, and record the rank that its part has given it."""
 
     def named(path: Any, node: Any) -> Any:
-        if not is_parameter(node) or node.name:
+        if not is_parameter(node):
             return node
         fields = jax.tree_util.keystr(path, simple=True, separator="_")
-        return evolve(node, name="_".join(filter(None, (prefix, fields))))
+        return evolve(node, name=node.name or "_".join(filter(None, (prefix, fields))), rank=np.ndim(node.value))
 
     return jax.tree.map_with_path(named, tree, is_leaf=is_parameter)
 

@@ -50,6 +50,10 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _entries(values: Any) -> list[Any]:
+    return jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
 def as_floats(values: Any, what: str) -> Any:
     """`values` as NumPy float64, so that no precision is lost before a fit. Traced values pass through."""
     if is_traced(values):
@@ -59,6 +63,10 @@ def as_floats(values: Any, what: str) -> Any:
             raise TypeError
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
+        if isinstance(values, eqx.Module):
+            raise InputError(f'{what} must be known numbers, and cannot be "estimate" or a {type(values).__name__}.') from None
+        if isinstance(values, list | tuple) and any(isinstance(own, eqx.Module) for own in _entries(values)):
+            raise InputError(f'{what} is a list, whose single entries cannot be "estimate" or a Parameter.') from None
         raise InputError(f"{what} must be numeric, not {values!r:.80}.") from None
 
 

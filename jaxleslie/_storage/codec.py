@@ -68,10 +68,10 @@ def decode(stored: Any, arrays: Any, custom: Iterable[Any] = ()) -> Any:
         fields = tags.stored_fields(cls := named(tag))
         for name in sorted(set(given) - set(fields)) if tag in tags.CLASSES else ():
             raise InputError(f"Its {tag} has `{name}`, which this release does not know. Upgrade jaxleslie.")
-        return assemble(
-            cls,
-            {own.name: read(given[name]) if name in given else tags.default_of(own) for name, own in fields.items()},
-        )
+        found = {own.name: read(given[name]) if name in given else tags.default_of(own) for name, own in fields.items()}
+        if tag == "Parameter" and found["rank"] is None:  # written before ranks were kept
+            found["rank"] = np.ndim(found["value"])
+        return assemble(cls, found)
 
     def read(node: Any) -> Any:
         match node:
