@@ -19,6 +19,7 @@ from jaxleslie._estimation.starting_values import rescaling, size_names
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import pair, tied_to
 from jaxleslie._model.model import Model, anonymous
+from jaxleslie._model.terms import has_own_terms, observations_in
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.layout import Layout, Wiring
 from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
@@ -68,9 +69,9 @@ class Task:
 
     @property
     def n(self) -> int:
-        """The number of observations. A composition of c categories counts as c - 1."""
+        """The number of observations. A composition of c categories counts as c - 1; a term, as it says."""
         each = ((series.weight.sum(), np.shape(series.values)[1:]) for series in self.counts.series.values())
-        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each))
+        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each)) + observations_in(self.model.terms)
 
     @cached_property
     def positions(self) -> Any:
@@ -196,7 +197,7 @@ def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     ):
         raise InputError("The life table has no stable age structure, as nothing breeds. Give Initial a `structure`.")
 
-    if not has_free(model.life_table) and not is_parameter(model.initial.structure):
+    if not (has_free(model.life_table) or is_parameter(model.initial.structure) or has_own_terms(model)):
         lean = evolve(model, life_table=survey["table"], initial=evolve(model.initial, structure=survey["shape"]))
     tree = anonymous(lean), data
     layout, packed = Layout.of(model, ESTIMATED), Layout.of(lean, ESTIMATED).wiring

@@ -21,6 +21,7 @@ from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.projection import Census, Dynamics
 from jaxleslie._dynamics.rates import rates_under, yearly_values
+from jaxleslie._model.term_curvature import scores_of
 from jaxleslie._model.terms import Term
 from jaxleslie._observation.counts import Counts, Series
 from jaxleslie._observation.families import Family, Gaussian
@@ -155,7 +156,7 @@ def loss(model: Parts, counts: Counts) -> Loss:
     predicted = fitted(model, counts)
     each = [(part.error, predicted[part.name], counts[part.name]) for part in model.observations]
     scores = [error.scores(mean, series) for error, mean, series in each]
-    scores += [*innovations(model).values(), *(term.scores() for term in model.terms)]
+    scores += [*innovations(model).values(), *(scores_of(term, model) for term in model.terms)]
     return Loss(
         -sum(log_densities(model, counts, predicted).values(), jnp.zeros(())),
         jnp.concatenate(scores),

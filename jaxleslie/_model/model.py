@@ -20,14 +20,14 @@ from jaxleslie._model import likelihood
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import as_parts, check_parts, pair, tied_to
 from jaxleslie._model.likelihood import Parts
-from jaxleslie._model.terms import Term
+from jaxleslie._model.terms import Term, has_own_terms
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.kinds import Observation
 from jaxleslie._parameters import edit
 from jaxleslie._parameters.layout import check_shared_bounds
 from jaxleslie._parameters.parameter import name_parameters, strip, unwrap
 from jaxleslie._parameters.prior import Prior
-from jaxleslie._parameters.tree import evolve, fields_of, static
+from jaxleslie._parameters.tree import assemble, evolve, fields_of, static
 
 
 class Model(Parts):
@@ -157,6 +157,16 @@ class Model(Parts):
         return wanted
 
 
+class ModelForTerms(Model):
+    """An anonymous model that still knows its parameters' names, since a term of the user's may ask for them."""
+
+    places: edit.Places = static(default=(), kw_only=True)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return edit.values_at(self, self.places)
+
+
 def follows_model(effect: Effect) -> TypeGuard[Steps]:
     return isinstance(effect, Steps) and effect.follows_model
 
@@ -173,7 +183,10 @@ def placed(model: Model, breakpoints: tuple[int, ...], periods: int) -> Model:
 def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
     edit.check_single(model)
-    return evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
+    plain = evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
+    if has_own_terms(model) and not isinstance(model, ModelForTerms):
+        return assemble(ModelForTerms, fields_of(plain) | {"places": edit.places_of(model)})
+    return plain
 
 
 @partial(jax.jit, static_argnums=1)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxleslie._dynamics.effect import Named
-from jaxleslie._errors import InputError
+from jaxleslie._errors import InputError, at_least
 from jaxleslie._parameters.parameter import Parameter, Spec, Value, bounded
 from jaxleslie._parameters.tree import evolve
 
@@ -17,15 +18,20 @@ from jaxleslie._parameters.tree import evolve
 class Term(Named):
     """A log density added to the likelihood. To write your own, subclass this and define `log_density`.
 
-    A `Parameter` field that has the name of another parameter is that parameter. Terms do not count in n.
+    A `Parameter` field that has the name of another parameter is that parameter.
+    A term that holds data says how many in `count_observations`.
     """
 
     @abc.abstractmethod
     def log_density(self, model: Any) -> Float[Array, ""]:
-        """Here `Parameter` fields, the model's too, are plain arrays."""
+        """Here `Parameter` fields, the model's too, are plain arrays. `model.parameters` gives them by name."""
+
+    def count_observations(self) -> int:
+        """How many observations the term adds to n, which AICc and BIC use. By default, none."""
+        return 0
 
     def scores(self) -> Float[Array, " score"]:
-        """Optionally, a vector whose Jacobian J makes J'J the term's curvature. It only speeds up the solver."""
+        """Optionally, a vector whose Jacobian J makes J'J the term's curvature, which spares the solver a Hessian."""
         return jnp.zeros(0)
 
 
@@ -55,3 +61,14 @@ class Penalty(Term):
 
     def log_density(self, model: Any) -> Float[Array, ""]:
         return -jnp.sum(self.scores() ** 2 / 2 + jnp.log(self.sd) + math.log(2 * math.pi) / 2)
+
+
+def has_own_terms(model: Any) -> bool:
+    """Whether the model has a term of the user's, which may look at any part of it."""
+    return any(type(term) is not Penalty for term in model.terms)
+
+
+def observations_in(terms: Sequence[Term]) -> int:
+    for term in terms:
+        at_least(term.count_observations(), 0, f"count_observations of {term.name}")
+    return sum(int(term.count_observations()) for term in terms)

@@ -4,14 +4,17 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.parameter import Parameter, Spec, map_parameters, owners, parameters_in, tie
+from jaxleslie._parameters.parameter import Parameter, Spec, is_parameter, map_parameters, owners, parameters_in, tie
 from jaxleslie._parameters.tree import as_floats, evolve, is_traced
 
 T = TypeVar("T")
+Places = tuple[tuple[str, str, int], ...]
+"""For each parameter's name, the path to the leaf that holds it and its element there. A copy has the name ""."""
 
 
 def values_by_name(tree: Any) -> dict[str, Any]:
@@ -29,6 +32,20 @@ def element(value: Any, index: int, batch_shape: tuple[int, ...] = ()) -> Any:
     """One element of a parameter's value, in row-major order, with any leading axes kept."""
     value = value if hasattr(value, "reshape") else np.asarray(value, float)
     return value.reshape(*batch_shape, -1)[..., index][()]
+
+
+def places_of(tree: Any) -> Places:
+    """Where the parameters will stand once the tree is stripped of them."""
+    keyed = [pair for pair in jax.tree.leaves_with_path(tree, is_leaf=is_parameter) if is_parameter(pair[1])]
+    paths, found = [jax.tree_util.keystr(path) for path, _ in keyed], [own for _, own in keyed]
+    named = [(name, paths[i], j) for name, (i, j) in owners(found).items() if found[i].kind != "latent"]
+    return (*named, *(("", path, 0) for path in paths))
+
+
+def values_at(tree: Any, places: Places) -> dict[str, Any]:
+    """`values_by_name` for a stripped tree."""
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    return {name: element(leaves[path], index) for name, path, index in places if name}
 
 
 def check_single(tree: Any) -> None:
