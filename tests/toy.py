@@ -90,4 +90,4 @@ def warned(result, start):
 
 
 def one_series(error, size=1000.0):
-    return jl.Model(toy.table(), [jl.Count("young", ages=0, error=error)], initial=jl.Initial(jl.Parameter(size)))
+    return jl.Model(table(), [jl.Count("young", ages=0, error=error)], initial=jl.Initial(jl.Parameter(size)))
