@@ -11,7 +11,7 @@ from jaxleslie._demography.roots import Scalar, increasing_root
 from jaxleslie._demography.schedule import Form, Schedule, Table, evaluate
 from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.parameter import Value, bounded, strip, unwrap, value_of
-from jaxleslie._parameters.tree import evolve, float64, is_traced, static
+from jaxleslie._parameters.tree import at_once, evolve, float64, is_traced, static
 
 
 class Calibrated(Table):
@@ -88,6 +88,7 @@ def renamed(table: Table, name: str) -> Table:
     )
 
 
+@at_once
 @float64
 def _growth(rates: Schedule) -> float:
     if not np.all(np.isfinite(rates.survival) & np.isfinite(rates.fecundity)):

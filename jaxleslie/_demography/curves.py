@@ -5,18 +5,17 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxleslie._parameters.parameter import Value, bounded, is_parameter, unwrap
-from jaxleslie._parameters.tree import evolve
+from jaxleslie._parameters.tree import Plain, evolve
 
 Ages = Float[Array, " age"]
 
 
-class Curve(eqx.Module):
+class Curve(Plain):
     """A rate by age. To write your own, subclass this, add fields and define `rate`.
 
     In the built-in curves a field takes a number (known) or a `Parameter`; one left out is estimated.
@@ -37,6 +36,8 @@ class Curve(eqx.Module):
     @abc.abstractmethod
     def rate(self, ages: Ages) -> Ages:
         """The rate at each age. Here `Parameter` fields are plain arrays."""
+
+    __hash__ = object.__hash__  # `jax.jit` hashes what it is given, and arrays have no hash
 
     def __call__(self, ages: Any) -> Ages:
         return unwrap(self).rate(jnp.asarray(ages, float))

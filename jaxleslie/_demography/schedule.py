@@ -3,7 +3,6 @@
 import abc
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxleslie._demography.roots import Scalar, increasing_root
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.parameter import strip, unwrap
-from jaxleslie._parameters.tree import float64, is_traced, static, to_numpy
+from jaxleslie._parameters.tree import Plain, at_once, float64, is_traced, static, to_numpy
 
 
 class Form(NamedTuple):
@@ -26,7 +25,7 @@ class Form(NamedTuple):
     linked: bool
 
 
-class Table(eqx.Module):
+class Table(Plain):
     """What all kinds of life table share."""
 
     if TYPE_CHECKING:  # a field in most tables
@@ -60,6 +59,7 @@ class Table(eqx.Module):
             check_rates(evaluate(self), self.name)
 
 
+@at_once
 @float64
 def evaluate(table: Table) -> "Schedule":
     """A concrete table's rates, in NumPy float64."""

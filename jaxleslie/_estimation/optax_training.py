@@ -29,7 +29,12 @@ def constrain(optimizer: Any) -> Any:
         return Layout.of(model, ("real", "latent"))
 
     def init(model: Model) -> Any:
-        return inner.init(jnp.asarray(layout_of(model).read(model), float))
+        return shown(inner.init(jnp.asarray(layout_of(model).read(model), float)), model)
+
+    def shown(state: Any, model: Model) -> Any:
+        """A line search keeps its last gradient for `optax.value_and_grad_from_state`, which expects a model."""
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), model)
+        return _with_kept_gradient(state, lambda vector: layout_of(model).wiring.insert(zeros, vector))
 
     def update(gradients: Model, state: Any, model: Model | None = None, **extra: Any) -> tuple[Model, Any]:
         if model is None:
@@ -46,12 +51,21 @@ def constrain(optimizer: Any) -> Any:
         if "value_fn" in extra:
             loss = extra["value_fn"]
             extra["value_fn"] = lambda x, **more: loss(layout.wiring.insert(model, _clip(x, lower, upper)), **more)
-        step, state = inner.update(packed(gradients), state, x, **extra)
+        step, state = inner.update(packed(gradients), _with_kept_gradient(state, packed), x, **extra)
         moved = jnp.clip(x + step, lower, upper)
         updates = jax.tree.map(lambda new, old: new - old, layout.wiring.insert(model, moved), model)
-        return updates, state
+        return updates, shown(state, model)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_kept_gradient(state: Any, change: Any) -> Any:
+    """An optimiser's state, with `change` applied to the gradient that any line search keeps in it."""
+
+    def keeps(node: Any) -> bool:
+        return "grad" in getattr(node, "_fields", ())
+
+    return jax.tree.map(lambda own: own._replace(grad=change(own.grad)) if keeps(own) else own, state, is_leaf=keeps)
 
 
 def _clip(x: Any, lower: Any, upper: Any) -> Any:

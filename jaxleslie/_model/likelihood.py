@@ -26,12 +26,12 @@ from jaxleslie._model.terms import Term
 from jaxleslie._observation.counts import Counts, Series
 from jaxleslie._observation.families import Family, Gaussian
 from jaxleslie._observation.kinds import Observation
-from jaxleslie._parameters.tree import evolve, static
+from jaxleslie._parameters.tree import Plain, evolve, static
 
 T = TypeVar("T")
 
 
-class Parts(eqx.Module):
+class Parts(Plain):
     """The parts of a model, which `Model` documents, checks and gives methods."""
 
     life_table: Table

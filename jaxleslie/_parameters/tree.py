@@ -17,7 +17,8 @@ P = ParamSpec("P")
 
 
 class Plain(eqx.Module):
-    """A module whose methods are plain ones. Equinox makes a pytree of every method called, which is slow."""
+    """A module whose methods are plain ones. Equinox makes a pytree of every method called, which is slow,
+    and which `jax.jit` cannot hash if the module holds NumPy arrays."""
 
     __getattribute__ = object.__getattribute__
 
@@ -64,7 +65,9 @@ def as_floats(values: Any, what: str) -> Any:
         return np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
         if isinstance(values, eqx.Module):
-            raise InputError(f'{what} must be known numbers, and cannot be "estimate" or a {type(values).__name__}.') from None
+            raise InputError(
+                f'{what} must be known numbers, and cannot be "estimate" or a {type(values).__name__}.'
+            ) from None
         if isinstance(values, list | tuple) and any(isinstance(own, eqx.Module) for own in _entries(values)):
             raise InputError(f'{what} is a list, whose single entries cannot be "estimate" or a Parameter.') from None
         raise InputError(f"{what} must be numeric, not {values!r:.80}.") from None
@@ -89,6 +92,17 @@ def float64(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
         with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def at_once(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` on concrete values even while the caller is being traced."""
+
+    @wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.core.eval_context():
             return function(*args, **kwargs)
 
     return scoped
