@@ -46,7 +46,7 @@ class Census(eqx.Module):
     fecundity: Float[Array, "*year region age"]
     shortfall: Float[Array, "*year removal"]
     axes: Axes = static()
-    exposure: Exposure
+    exposure: Exposure = eqx.field()
 
     def total(self, ages: Any = None, stage: str | None = None, region: Any = None) -> Float[Array, "*year"]:
         """The number of animals in a group: all of them, by default."""

@@ -71,7 +71,9 @@ class Task:
     def n(self) -> int:
         """The number of observations. A composition of c categories counts as c - 1; a term, as it says."""
         each = ((series.weight.sum(), np.shape(series.values)[1:]) for series in self.counts.series.values())
-        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each)) + observations_in(self.model.terms)
+        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each)) + observations_in(
+            self.model.terms
+        )
 
     @cached_property
     def positions(self) -> Any:

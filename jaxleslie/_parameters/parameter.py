@@ -191,7 +191,9 @@ def bounded(
         Spec(lower, upper).check(name, number)
         return number
     field = evolve(field, possible=(float(lower), float(upper), noun))
-    return with_spec(field, field.allowing(field.spec, field.name or name, field.value if field.given else None), name, start)
+    return with_spec(
+        field, field.allowing(field.spec, field.name or name, field.value if field.given else None), name, start
+    )
 
 
 def with_spec(field: Parameter, spec: Spec, name: str, start: float) -> Parameter:
