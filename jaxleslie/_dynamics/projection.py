@@ -45,8 +45,8 @@ class Census(eqx.Module):
     survival: Float[Array, "*year region stage age"]
     fecundity: Float[Array, "*year region age"]
     shortfall: Float[Array, "*year removal"]
+    exposure: Exposure
     axes: Axes = static()
-    exposure: Exposure = eqx.field()
 
     def total(self, ages: Any = None, stage: str | None = None, region: Any = None) -> Float[Array, "*year"]:
         """The number of animals in a group: all of them, by default."""
@@ -133,7 +133,8 @@ class Dynamics:
             born, fecundity = self._breed(numbers, rates, chance)
             numbers = self._aged(numbers, born)
         mothers = (counted if self.axes.census == "pre" else numbers)[:, self.axes.mothers]
-        return numbers, Census(counted, survival, fecundity, shortfall, self.axes, Exposure(exposed, mothers, uncapped))
+        exposure = Exposure(exposed, mothers, uncapped)
+        return numbers, Census(counted, survival, fecundity, shortfall, exposure, self.axes)
 
     def _aged(self, numbers: Numbers, born: Array | None = None) -> Numbers:
         older = numbers[..., :-1]
