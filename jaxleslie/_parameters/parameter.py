@@ -190,7 +190,7 @@ def bounded(
         number = as_floats(field, name)
         Spec(lower, upper).check(name, number)
         return number
-    field = evolve(field, possible=(float(lower), float(upper), noun))
+    field = evolve(field, possible=(lower, upper, noun))
     return with_spec(
         field, field.allowing(field.spec, field.name or name, field.value if field.given else None), name, start
     )
