@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from jaxleslie._bayes.posterior import Posterior as Posterior
     from jaxleslie._bayes.posterior import sample as sample
     from jaxleslie._caveats import Caveat as Caveat
+    from jaxleslie._changes.changes import changes as changes
+    from jaxleslie._changes.result import Changes as Changes
     from jaxleslie._checks.refits import Diagnostic as Diagnostic
     from jaxleslie._checks.refits import jitter as jitter
     from jaxleslie._checks.refits import retrospective as retrospective
@@ -117,6 +119,8 @@ _MODULES = {
     "_uncertainty.intervals": "Intervals",
     "_uncertainty.profile_curves": "Profile Surface",
     "_uncertainty.fit": "Fit fit",
+    "_changes.changes": "changes",
+    "_changes.result": "Changes",
     "_forecast.forecast": "Forecast forecast",
     "_search.grid": "grid",
     "_estimation.implicit_gradients": "optimum",

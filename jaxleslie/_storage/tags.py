@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._changes.result import Changes
 from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._demography.calibration import Calibrated
@@ -89,6 +90,7 @@ CLASSES: dict[str, type] = {
     "Profile": Profile,
     "Surface": Surface,
     "Diagnostic": Diagnostic,
+    "Changes": Changes,
     "Forecast": Forecast,
     "Analysis": Analysis,
     "CurveFit": CurveFit,

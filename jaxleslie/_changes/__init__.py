@@ -1,0 +1,1 @@
+"""Did rates change, when, and by how much? Averaging over every explanation by its evidence."""

@@ -1,0 +1,171 @@
+"""The tables of a `Changes`, from equally weighted draws."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxleslie._changes.averaging import Sample
+from jaxleslie._changes.calendar import Calendar
+from jaxleslie._changes.chains import States
+from jaxleslie._changes.draws import Draws, lasting_rates, over_draws
+from jaxleslie._changes.linear import Linear
+from jaxleslie._changes.result import ANY
+from jaxleslie._changes.unknowns import Unknowns
+from jaxleslie._changes.walks import rates_felt
+from jaxleslie._estimation.central_intervals import band
+from jaxleslie._parameters.parameter import value_of
+from jaxleslie._text import Columns, columns_of
+
+DETECTABLE = 4.0
+"""In standard errors. About 3 outweigh the many years that were searched, and one more is needed to do so reliably."""
+
+
+class Kept(NamedTuple):
+    """Equally weighted draws, in order of life table. `linears` and `groups` are those of the tables drawn."""
+
+    states: States
+    stepping: Bool[np.ndarray, "draw walk date"]
+    steps: Float[np.ndarray, "draw walk date"]
+    linears: list[Linear]
+    groups: list[Draws]
+
+    @property
+    def changed(self) -> Bool[np.ndarray, " draw"]:
+        return np.asarray(self.stepping.any(axis=(1, 2)))
+
+    @property
+    def rows(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.states.table == table) for table in np.unique(self.states.table)]
+
+    @property
+    def unknowns(self) -> list[Unknowns]:
+        return [linear.unknowns for linear in self.linears]
+
+    def ratios(self, walk: int) -> Float[np.ndarray, "draw date"]:
+        """A walk's rate at each date, over the life table's."""
+        levels = np.cumsum(self.steps[:, walk], axis=1)
+        return np.concatenate(
+            [own.walks[walk].ratio(levels[i]) for own, i in zip(self.unknowns, self.rows, strict=True)]
+        )
+
+
+def resampled(sample: Sample, size: int) -> Kept:
+    """Evenly spaced through the weights, with like draws together, so that the main probabilities stay as they are."""
+    order = np.lexsort(np.column_stack([sample.stepping.any(axis=2), sample.changed, sample.states.table]).T)
+    picks = order[np.searchsorted(np.cumsum(sample.weights[order]), (np.arange(size) + 0.5) / size)]
+    linears, groups = [], []
+    for table in np.unique(sample.states.table[picks]):
+        rows = np.searchsorted(sample.rows[table], picks[sample.states.table[picks] == table])
+        linears.append(sample.linears[table])
+        groups.append(Draws(linears[-1].unknowns.task, sample.found[table].x[rows], sample.found[table].z[rows]))
+    return Kept(sample.states.take(picks), sample.stepping[picks], sample.steps[picks], linears, groups)
+
+
+def step_information(kept: Kept, calendar: Calendar) -> Float[np.ndarray, "draw year walk walk"]:
+    """For some draws' variances, what the counts say about steps in each year, were there no others."""
+    found = []
+    for linear, rows in zip(kept.linears, kept.rows, strict=True):
+        variances = kept.states.variances[rows[:: max(len(kept.steps) // 64, 1)]]
+        sds = linear.unknowns.sds(np.zeros((len(variances), *kept.steps.shape[1:]), bool), variances)
+        root = linear.weighted(variances).root
+        slopes = linear.unknowns.steps_in(linear.slopes)[..., calendar.years - calendar.dates[0]]
+        pushed = root[..., None, None] * slopes[None]
+        solved = np.linalg.solve(linear.covariance(sds, root), pushed.reshape(*root.shape, -1)).reshape(pushed.shape)
+        found.append(np.einsum("drwy,drvy->dywv", pushed, solved))
+    return np.concatenate(found)
+
+
+def by_year(kept: Kept, calendar: Calendar, information: np.ndarray) -> Columns:
+    stepping = kept.stepping[..., calendar.years - calendar.dates[0]]
+    se = np.median(np.maximum(np.einsum("dyww->dyw", information), 1e-4) ** -0.5, axis=0)
+    parts = {ANY: (stepping.any(axis=1).mean(axis=0), np.full(len(se), np.nan))}
+    for i, walk in enumerate(kept.unknowns[0].walks):
+        fall = 1 - walk.ratio(np.maximum(-DETECTABLE * se[:, i], -20))
+        parts |= dict.fromkeys(walk.effects, (stepping[:, i].mean(axis=0), fall))
+    return {
+        "quantity": np.repeat(list(parts), len(se)).tolist(),
+        "year": np.tile(calendar.years, len(parts)),
+        "probability": np.concatenate([own[0] for own in parts.values()]),
+        "detectable": np.concatenate([own[1] for own in parts.values()]),
+    }
+
+
+def middle(calendar: Calendar) -> int:
+    """The place of the searched year that is nearest the middle of the counts."""
+    return int(np.abs(calendar.years - np.mean(calendar.dates) - 0.4).argmin())
+
+
+def separable(kept: Kept, calendar: Calendar, information: np.ndarray) -> bool:
+    """If there was a change, whether some rate surely shared in it. If not, whether a detectable change in one
+    rate would still stand two standard errors clear with the others free to mimic it."""
+    if kept.changed.mean() > 0.5:
+        return bool(kept.stepping[kept.changed].any(axis=2).mean(axis=0).max() >= 0.9)
+    own = information[:, middle(calendar)].mean(axis=0) + 1e-9 * np.eye(calendar.walks)
+    return bool(np.all(np.diag(np.linalg.inv(own)) * np.diag(own) <= (DETECTABLE / 2) ** 2))
+
+
+def _noise(kept: Kept, effect: str) -> float:
+    """The median sd of an effect's yearly noise, as a share of its rate."""
+    found = []
+    for unknowns, (task, x, _) in zip(kept.unknowns, kept.groups, strict=True):
+        if (name := unknowns.opened.noise.get(effect)) is None:
+            return 0.0
+        noise: Any = next(own for own in task.model.effects if own.name == name)
+        slot = unknowns.noise_slots.get(name)
+        sd = np.full(len(x), value_of(noise.sd)) if slot is None else x[:, slot]
+        if noise.rule in ("logit", "add"):
+            felt = rates_felt(next(own for own in task.model.effects if own.name == effect), task.model)
+            rate = felt.sum() / max(np.count_nonzero(felt), 1)
+            sd = sd * (max(1 - rate, 0) if noise.rule == "logit" else 1 / rate)
+        found.append(sd)
+    return float(np.median(np.concatenate(found)))
+
+
+def by_effect(kept: Kept, calendar: Calendar, years: Columns) -> Columns:
+    rows = []
+    for i, walk in enumerate(kept.unknowns[0].walks):
+        ratios = kept.ratios(i)
+        change, lower, upper = band(ratios[:, -1] / ratios[:, 0] - 1, 0.95).values()
+        for effect in walk.effects:
+            rows.append(
+                {"effect": effect, "probability": kept.stepping[:, i].any(axis=1).mean()}
+                | {"change": change, "lower": lower, "upper": upper, "table_error": np.median(ratios[:, 0]) - 1}
+                | {"noise": _noise(kept, effect)}
+                | {"detectable": years["detectable"][years["quantity"].index(effect) + middle(calendar)]}
+            )
+    return columns_of(rows)
+
+
+def growth(kept: Kept) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Draws of each region's long-run growth rate now, and of its first year's over the life table's."""
+    as_table = []
+    for unknowns, (task, x, z) in zip(kept.unknowns, kept.groups, strict=True):
+        levels, exact = np.asarray(unknowns.recipe.level_slots), x.copy()
+        exact[:, levels] = task.start[levels]
+        as_table.append(Draws(task, exact, z))
+    found, plain = over_draws(kept.groups, lasting_rates), over_draws(as_table, lasting_rates)
+    names = list(found)[-len(kept.groups[0].task.model.axes.regions) :]
+    return {name: found[name][:, -1] for name in names}, {name: found[name][:, 0] / plain[name][:, 0] for name in names}
+
+
+def estimates(kept: Kept, now: dict[str, np.ndarray], at_first: dict[str, np.ndarray]) -> Columns:
+    errors = {name: kept.ratios(i)[:, 0] for i, walk in enumerate(kept.unknowns[0].walks) for name in walk.effects}
+    draws = {name: [own] for name, own in now.items()}
+    draws |= {f"table_error[{name}]": [own - 1] for name, own in (errors | at_first).items()}
+    for unknowns, (task, x, _) in zip(kept.unknowns, kept.groups, strict=True):
+        for slot in unknowns.other_slots + unknowns.variance_slots:
+            draws.setdefault(task.layout.names[slot], []).append(x[:, slot])
+    median, lower, upper = np.array([list(band(np.concatenate(own), 0.95).values()) for own in draws.values()]).T
+    return {"name": list(draws), "estimate": median, "lower": lower, "upper": upper}
+
+
+def candidates(kept: Kept, calendar: Calendar, names: list[str]) -> Columns:
+    years = (" ".join(map(str, np.sort(calendar.years[when[when >= 0]]))) for when in kept.states.when)
+    return columns_of(
+        [
+            {"life_table": names[table], "breakpoints": own, "probability": times / len(kept.steps)}
+            for (table, own), times in Counter(zip(kept.states.table, years, strict=True)).most_common()
+        ]
+    )

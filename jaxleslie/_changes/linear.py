@@ -1,0 +1,159 @@
+"""A linear, Gaussian stand-in for the model, in which the terms integrate out in closed form.
+
+About a reference path, the log likelihood is `constant - |data - root * (slopes @ terms)|^2 / 2`. It only guides the
+search: `correction.py` reweights every draw by the real likelihood.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxleslie._changes.unknowns import Terms, Unknowns, Variances, in_lanes
+from jaxleslie._errors import InputError
+
+Rows = Float[np.ndarray, "draw row"]
+SLOPE_WIDTH = 16
+
+
+class Weighted(NamedTuple):
+    """The parts of the stand-in that depend on the error variances."""
+
+    constant: Float[np.ndarray, " draw"]
+    data: Rows
+    root: Rows
+
+
+class Linear:
+    """A row is a prediction, on the scale where its error is about normal, or a score of an extra term.
+
+    Rows whose errors are known are folded into as many as there are terms, if that is fewer.
+    """
+
+    def __init__(self, unknowns: Unknowns, terms: Float[np.ndarray, " term"], variances: np.ndarray) -> None:
+        self.unknowns, self.terms, self.variances = unknowns, terms, variances
+        task, size = unknowns.task, unknowns.size
+        outputs = in_lanes(unknowns.kernels.value, unknowns.recipe, terms[None], variances[None])[0][0]
+        self._shapes = {part.name: np.shape(task.counts[part.name].values) for part in task.model.observations}
+        uncertain = [np.full(np.prod(s), name in unknowns.uncertain_series) for name, s in self._shapes.items()]
+        self._seen = seen = sum(map(len, uncertain))
+        self._kept = np.append(np.concatenate(uncertain), np.zeros(len(outputs) - seen - 1, bool))
+        self.rows = int(self._kept.sum()) + min(int((~self._kept).sum()), size)
+
+        lanes = -(-size // self.rows)
+        directions = np.eye(lanes * self.rows, size).reshape(lanes, self.rows, size)
+        slopes = np.hstack([*self._slopes(np.tile(terms, (lanes, 1)), np.tile(variances, (lanes, 1)), directions)])
+        slopes, self._reference = slopes[:, :size], outputs[:-1]
+        if not (np.isfinite(slopes).all() and np.isfinite(outputs).all()):
+            raise InputError("The model's predictions are not finite near its starting values. Check it with `fit`.")
+
+        self._shared = self._at(outputs[:seen])
+        _, gradient, root = self._errors(self._shared, variances[None])
+        nearby = self._errors(self._at(outputs[:seen] * 1.01), variances[None])[2]
+        # The power of a prediction whose error has a steady variance: 1 if normal, 0 if lognormal, 1/2 if Poisson.
+        self._curved = np.append((outputs[:seen] > 1e-30) & (root[0] > 0), np.zeros(len(outputs) - seen - 1, bool))
+        with np.errstate(all="ignore"):
+            power = np.clip(1 + np.log(nearby[0] / root[0]) / np.log(1.01), 1e-6, 1)
+        self._power = np.where(self._curved, np.resize(power, len(self._curved)), 1)
+        self._curved &= self._power < 0.999
+
+        # An extra term pulls as its gradient does, whatever its scores' own values.
+        pull = np.linalg.lstsq(slopes[seen:-1].T, slopes[-1])[0]
+        known_root = np.append(root[0] * slopes[:seen].any(axis=1), np.ones(len(pull)))[~self._kept]
+        known_data = np.append(_ratio(gradient[0], root[0]), pull)[~self._kept] * (known_root > 0)
+        basis = np.linalg.qr(known_root[:, None] * slopes[:-1][~self._kept])[0]
+        self._fold, self._known_data = basis.T * known_root[None], basis.T @ known_data
+        self.slopes = self._folded(slopes[None, :-1])[0]
+        self._extra, self._offset = outputs[-1], self.slopes @ terms
+
+    def _at(self, predicted: np.ndarray) -> object:
+        parts = np.split(predicted, np.cumsum([np.prod(shape) for shape in self._shapes.values()]))
+        by_name = {name: own.reshape(shape) for (name, shape), own in zip(self._shapes.items(), parts, strict=False)}
+        return self.unknowns.recipe, *jax.device_put((self.terms, by_name))
+
+    def _errors(self, shared: object, variances: Variances) -> tuple[np.ndarray, ...]:
+        return in_lanes(self.unknowns.kernels.errors, shared, variances)
+
+    def _slopes(self, terms: Terms, variances: Variances, directions: np.ndarray) -> np.ndarray:
+        unknowns = self.unknowns
+        return in_lanes(unknowns.kernels.slopes, unknowns.recipe, terms, variances, directions, width=SLOPE_WIDTH)
+
+    def _folded(self, outputs: Float[np.ndarray, "draw output column"]) -> Float[np.ndarray, "draw row column"]:
+        if self._kept.all():
+            return outputs
+        return np.concatenate([outputs[:, self._kept], self._fold @ outputs[:, ~self._kept]], axis=1)
+
+    def weighted(self, variances: Variances) -> Weighted:
+        total, gradient, root = self._errors(self._shared, variances)
+        kept, size = self._kept[: self._seen], len(variances)
+        residuals = np.hstack([_ratio(gradient[:, kept], root[:, kept]), np.tile(self._known_data, (size, 1))])
+        root = np.hstack([root[:, kept], np.ones((size, len(self._known_data)))])
+        constant = total + self._extra + (residuals**2).sum(axis=1) / 2
+        return Weighted(constant, residuals + root * self._offset[None], root)
+
+    def covariance(self, sds: Terms, root: Rows) -> Float[np.ndarray, "draw row row"]:
+        """That of the data, over the terms' prior and the errors."""
+        spread = (self.slopes[None] * sds[:, None] ** 2).reshape(-1, sds.shape[1]) @ self.slopes.T
+        return root[:, :, None] * spread.reshape(-1, self.rows, self.rows) * root[:, None] + np.eye(self.rows)[None]
+
+    def log_evidence(self, sds: Terms, weighted: Weighted) -> Float[np.ndarray, " draw"]:
+        # The last row of a bordered matrix's Cholesky factor is the whitened data, which saves a solve.
+        bordered = np.empty((len(sds), self.rows + 1, self.rows + 1))
+        bordered[:, :-1, :-1] = self.covariance(sds, weighted.root)
+        bordered[:, -1, :-1] = bordered[:, :-1, -1] = weighted.data
+        bordered[:, -1, -1] = 2 * (weighted.data**2).sum(axis=1) + 1
+        # Where errors are absurdly small the identity would be lost in rounding.
+        np.einsum("dii->di", bordered)[:] *= 1 + 1e-13
+        factor = np.linalg.cholesky(bordered)
+        log_root = np.log(np.einsum("dii->di", factor)[:, :-1]).sum(axis=1)
+        return weighted.constant - log_root - (factor[:, -1, :-1] ** 2).sum(axis=1) / 2
+
+    def _relative(self, outputs: np.ndarray) -> np.ndarray:
+        reference = np.where(self._curved, self._reference, 1)[None]
+        return np.where(self._curved[None], np.maximum(outputs[:, :-1] / reference, 1e-30), 1)
+
+    def actual(self, outputs: Float[np.ndarray, "draw output"]) -> Rows:
+        """What `slopes @ terms` stands in for, given the model's outputs at those terms."""
+        reference, power = self._reference[None], self._power[None]
+        curved = reference * np.expm1(power * np.log(self._relative(outputs))) / power
+        moved = np.where(self._curved[None], curved, outputs[:, :-1] - reference)
+        return self._folded(moved[..., None])[..., 0] + self._offset[None]
+
+    def actual_slopes(
+        self, terms: Terms, variances: Variances, outputs: np.ndarray, directions: Float[np.ndarray, "draw row term"]
+    ) -> Float[np.ndarray, "draw row row"]:
+        """The derivatives of `actual` along each direction."""
+        stretch = self._relative(outputs) ** (self._power[None] - 1)
+        return self._folded(stretch[..., None] * self._slopes(terms, variances, directions)[:, :-1])
+
+    def means(self, sds: Terms, variances: Variances) -> Terms:
+        """The terms' posterior means."""
+        _, data, root = self.weighted(variances)
+        pull = np.linalg.solve(self.covariance(sds, root), data[..., None])[..., 0]
+        return sds**2 * ((root * pull) @ self.slopes)
+
+
+def _ratio(gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
+    return np.divide(gradient, root, out=np.zeros(root.shape), where=root > 0)
+
+
+def refined(linear: Linear, sds: Float[np.ndarray, " term"], variances: np.ndarray, steps: int) -> Linear:
+    """Move the reference to the most probable terms under these prior sds, by Gauss-Newton with a line search."""
+    unknowns, shares = linear.unknowns, np.append(0, 0.6 ** np.arange(15))[:, None]
+    for _ in range(steps):
+        tried = linear.terms[None] + shares * (linear.means(sds[None], variances[None]) - linear.terms[None])
+        total = in_lanes(unknowns.kernels.value, unknowns.recipe, tried, np.tile(variances, (len(tried), 1)))[1]
+        density = np.nan_to_num(total, nan=-np.inf) - (_ratio(tried, np.tile(sds, (len(tried), 1))) ** 2).sum(1) / 2
+        if not density.max() > density[0] + 0.05:
+            break
+        linear = Linear(unknowns, tried[density.argmax()], variances)
+    return linear
+
+
+def first_linear(unknowns: Unknowns) -> Linear:
+    """A stand-in about a path that follows the counts: every rate may drift a little in every year."""
+    variances = np.zeros(unknowns.variances)
+    sds = unknowns.sds(np.ones((1, len(unknowns.walks), len(unknowns.dates)), bool), variances[None])[0]
+    sds[: unknowns.steps] *= 0.3
+    return refined(Linear(unknowns, unknowns.start(), variances), sds, variances, 40)

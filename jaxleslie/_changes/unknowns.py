@@ -1,0 +1,221 @@
+"""The unknowns of one life table's flexible model, and the library's likelihood as a function of them.
+
+There are two kinds. *Variances* (error sds, noise sds and step sizes) are held as standard normal scores.
+*Terms* are the rest: each walk's steps, the yearly deviations, and the scores of all other parameters.
+Given the variances and the breakpoints, the terms are independent normals about 0.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxleslie._changes.priors import ERROR_SPREAD, NORMAL_SCORES, STEP_SPREAD, Priors, exponential
+from jaxleslie._changes.walks import Flexible
+from jaxleslie._compile import quick_jit
+from jaxleslie._dynamics.deviations import Deviations
+from jaxleslie._errors import InputError
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._estimation.preparation import Task, prepare
+from jaxleslie._model import likelihood
+from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.families import Gaussian
+from jaxleslie._parameters.layout import Layout
+from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.prior import Prior, weak_prior
+
+Terms = Float[np.ndarray, "draw term"]
+Variances = Float[np.ndarray, "draw variance"]
+WIDTH = 64
+"""The lanes in one call of compiled code."""
+
+
+class Recipe(NamedTuple):
+    """How the unknowns fill a task's vector. It is all data, so that data sets of one shape share compiled code."""
+
+    inputs: Float[Any, " number"]
+    start: Float[Any, " parameter"]
+    level_slots: Int[Any, " level"]
+    level_sources: Int[Any, " level"]
+    units: Float[Any, "walk date"]
+    logged: Bool[Any, "walk 1"]
+    scored_slots: Int[Any, " scored"]
+    quantiles: Float[Any, "scored score"]
+    # The slot of each latent variable's sd; one past the end if it has none to estimate.
+    latent_sds: Int[Any, " latent"]
+
+
+def _vectors(recipe: Recipe, terms: Array, variances: Array) -> tuple[Array, Array]:
+    steps, latent, others = jnp.split(terms, np.cumsum([recipe.units.size, len(recipe.latent_sds)]))
+    levels = jnp.cumsum(steps.reshape(recipe.units.shape), axis=1)
+    values = recipe.units * jnp.where(recipe.logged, jnp.exp(levels), levels)
+    scores = jnp.append(others, variances[len(recipe.units) :])
+    place = (jnp.clip(scores, -7.99, 7.99) - NORMAL_SCORES[0]) / (NORMAL_SCORES[1] - NORMAL_SCORES[0])
+    below, rows = jnp.floor(place).astype(int), np.arange(len(scores))
+    low, high = recipe.quantiles[rows, below], recipe.quantiles[rows, below + 1]
+    x = recipe.start.at[recipe.level_slots].set(values.ravel()[recipe.level_sources])
+    x = x.at[recipe.scored_slots].set(low + (place - below) * (high - low))
+    return x, latent / jnp.append(x, 1)[recipe.latent_sds]
+
+
+class Kernels(NamedTuple):
+    value: Callable[..., Any]
+    slopes: Callable[..., Any]
+    errors: Callable[..., Any]
+
+
+@lru_cache(maxsize=16)
+def _kernels(objective: Objective) -> Kernels:
+    def value(recipe: Recipe, terms: Array, variances: Array) -> tuple[Array, ...]:
+        """Every prediction and every extra term's scores in one vector; the log likelihood; the task's vectors."""
+        x, z = _vectors(recipe, terms, variances)
+        model, counts = objective.parts(x, recipe.inputs, z)
+        predicted = likelihood.fitted(model, counts)
+        densities = likelihood.log_densities(model, counts, predicted)
+        extra = sum((densities[term.name] for term in model.terms), jnp.zeros(()))
+        outputs = [predicted[part.name].ravel() for part in model.observations] + [t.scores() for t in model.terms]
+        total = extra + sum(densities[part.name] for part in model.observations)
+        return jnp.concatenate([*outputs, extra[None]]), total, x, z
+
+    def slopes(recipe: Recipe, terms: Array, variances: Array, directions: Array) -> Array:
+        def along(direction: Array) -> Array:
+            return jax.jvp(lambda terms: value(recipe, terms, variances)[0], (terms,), (direction,))[1]
+
+        return jax.vmap(along, out_axes=1)(directions)
+
+    def errors(shared: tuple[Recipe, Array, dict[str, Array]], variances: Array) -> tuple[Array, ...]:
+        """At given predictions: the log likelihood, its slope in each, and the root of each one's information."""
+        recipe, terms, predicted = shared
+        model, counts = objective.parts(_vectors(recipe, terms, variances)[0], recipe.inputs)
+        found = [_expansion(part.error, predicted[part.name], counts[part.name]) for part in model.observations]
+        totals, gradients, roots = zip(*found, strict=True)
+        return jnp.stack(totals).sum(), jnp.concatenate(gradients), jnp.concatenate(roots)
+
+    def over_lanes(function: Any, lanes: int) -> Callable[..., Any]:
+        return quick_jit()(jax.vmap(function, (None,) + (0,) * lanes))
+
+    return Kernels(over_lanes(value, 2), over_lanes(slopes, 3), over_lanes(errors, 1))
+
+
+def _expansion(error: Any, predicted: Array, series: Any) -> tuple[Array, Array, Array]:
+    total, gradient = jax.value_and_grad(lambda mean: series.weight @ error.log_density(mean, series))(predicted)
+    root = jax.grad(lambda mean: error.scores(mean, series).sum())(predicted)
+    return total, gradient.ravel(), jnp.abs(root).ravel()
+
+
+def in_lanes(kernel: Callable[..., Any], shared: Any, *lanes: np.ndarray, width: int = WIDTH) -> Any:
+    """Apply a kernel to any number of lanes, a fixed number at a time."""
+    total, parts = len(lanes[0]), []
+    for start in range(0, total, width):
+        rows = slice(start, start + width) if start + width <= total else np.resize(np.arange(start, total), width)
+        parts.append(jax.tree.map(np.asarray, kernel(shared, *(own[rows] for own in lanes))))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+
+
+def _names_in(tree: Any) -> set[str]:
+    return {spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements()}
+
+
+class Unknowns:
+    """Terms are ordered steps, deviations, others; variances are ordered step sizes, then the model's own."""
+
+    def __init__(self, opened: Flexible, counts: Counts, priors: Priors, dates: range) -> None:
+        self.opened, self.walks, self.priors, self.dates = opened, opened.walks, priors, dates
+        self.task = task = prepare(opened.model, counts)
+        self.kernels, names = _kernels(task.objective), task.layout.names
+        for slot in np.flatnonzero(task.whole & task.free)[:1]:
+            raise InputError(f"{names[slot]} is a whole number, which `changes` cannot average over. Fix it.")
+        slot_of = {name: slot for slot, name in enumerate(names) if task.free[slot]}
+
+        wanted = [f"{walk.factor}[{date}]" for walk in self.walks for date in dates]
+        levels = {slot_of[name]: source for source, name in enumerate(wanted) if name in slot_of}
+        bounds = np.zeros((len(self.walks), 2))
+        for i, walk in enumerate(self.walks):
+            own = [slot for slot, source in levels.items() if source // len(dates) == i]
+            if not own:
+                raise InputError(f"The bounds of {walk.factor} leave it no room to change.")
+            bounds[i] = walk.level(task.lower[own].max()), walk.level(task.upper[own].min())
+        self.lower, self.upper = bounds.T
+
+        deviations = [e for e in task.model.effects if isinstance(e, Deviations)]
+        self.noise_slots = {e.name: slot_of[name] for e in deviations for name in _names_in(e.sd) & set(slot_of)}
+        errors = {part.name: _names_in(part.error) & set(slot_of) for part in task.model.observations}
+        self.uncertain_series = {name for name, own in errors.items() if own}
+        in_errors = {slot_of[name] for own in errors.values() for name in own}
+        self.variance_slots = sorted(in_errors | set(self.noise_slots.values()), key=lambda slot: names[slot])
+        self.other_slots = [slot for slot in slot_of.values() if slot not in levels and slot not in self.variance_slots]
+        latent = [name.rpartition("[")[0] for name in Layout.of(task.model, ("latent",)).names]
+
+        # The prior mean or median of each sd that has one of `priors`, by slot.
+        self.noise_means = {slot: opened.noise_means[name] for name, slot in self.noise_slots.items()}
+        self.error_medians = _error_medians(task, slot_of, priors.survey_error)
+        for defaults in (self.noise_means, self.error_medians):
+            for slot in [slot for slot in defaults if task.layout.specs[slot].prior]:
+                del defaults[slot]
+        scored = self.other_slots + self.variance_slots
+        self.quantiles = {slot: self._quantiles(slot) for slot in scored}
+        self._latent_sds = np.array([self.noise_slots.get(name, len(names)) for name in latent], int)
+        recipe = Recipe(
+            task.inputs,
+            task.start,
+            np.array(list(levels), int),
+            np.array(list(levels.values()), int),
+            np.array([[walk.unit] * len(dates) for walk in self.walks], float),
+            np.array([[walk.logged] for walk in self.walks]),
+            np.array(scored, int),
+            np.array([self.quantiles[slot] for slot in scored]).reshape(-1, len(NORMAL_SCORES)),
+            self._latent_sds,
+        )
+        self.recipe = jax.device_put(recipe)
+        self.steps = len(wanted)
+        self.size = self.steps + len(latent) + len(self.other_slots)
+        self.variances = len(self.walks) + len(self.variance_slots)
+
+    def _quantiles(self, slot: int) -> Float[np.ndarray, " score"]:
+        task = self.task
+        lower, upper, prior = float(task.lower[slot]), float(task.upper[slot]), task.layout.specs[slot].prior
+        if slot in self.noise_means:
+            return exponential(self.noise_means[slot], lower, upper)
+        if prior is not None:
+            prior.check(task.layout.names[slot], lower - 1e-9, upper + 1e-9)
+        elif slot in self.error_medians:
+            prior = Prior("lognormal", self.error_medians[slot], ERROR_SPREAD)
+        prior = prior or weak_prior(float(task.start[slot]), lower, upper)
+        return np.clip(np.asarray(prior.from_normal(jnp.asarray(NORMAL_SCORES), lower, upper)), lower, upper)
+
+    def start(self) -> Float[np.ndarray, " term"]:
+        """The terms at the task's starting values, or as near as their priors make likely."""
+        scores = [np.interp(self.task.start[slot], self.quantiles[slot], NORMAL_SCORES) for slot in self.other_slots]
+        return np.append(np.zeros(self.size - len(scores)), np.clip(scores, -5, 5))
+
+    def steps_in(self, terms: Terms) -> Float[np.ndarray, "draw walk date"]:
+        return terms[:, : self.steps].reshape(len(terms), len(self.walks), -1)
+
+    def step_sds(self, stepping: np.ndarray, sizes: Float[np.ndarray, "draw walk"]) -> np.ndarray:
+        """The prior sd of each walk's step at each date. The first is the life table's error."""
+        shares = stepping.astype(float)
+        shares[..., 0] = self.priors.table_error
+        return shares * (np.array([[walk.step for walk in self.walks]]) * np.exp(STEP_SPREAD * sizes))[..., None]
+
+    def sds(self, stepping: Bool[np.ndarray, "draw walk date"], variances: Variances) -> Terms:
+        """The prior sd of every term."""
+        found, walks = np.ones((len(variances), self.size)), len(self.walks)
+        found[:, : self.steps] = self.step_sds(stepping, variances[:, :walks]).reshape(len(found), -1)
+        for slot in set(self.noise_slots.values()):
+            sd = np.interp(variances[:, walks + self.variance_slots.index(slot)], NORMAL_SCORES, self.quantiles[slot])
+            found[:, self.steps + np.flatnonzero(self._latent_sds == slot)] = sd[:, None]
+        return found
+
+
+def _error_medians(task: Task, slot_of: dict[str, int], relative: float) -> dict[int, float]:
+    """The prior median of each unknown sd: `relative` times its series' size on the scale of its errors."""
+    return {
+        slot_of[name]: relative * float(part.error.magnitude(task.counts[part.name])) ** 0.5
+        for part in task.model.observations
+        if isinstance(part.error, Gaussian)
+        for name in _names_in(part.error.sd) & set(slot_of)
+    }
