@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._changes.result import ANY, Changes
 from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._search.ranking import Grid
@@ -14,10 +15,19 @@ from jaxleslie._uncertainty.fit import Fit
 from jaxleslie.plot._axes import chosen, colour, label_years, make_panels, plain, returned
 
 
-def fit(result: Fit | Posterior, series: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+def _shade_changes(ax: Axes, result: Changes, quantity: str) -> None:
+    """Tint each year by the probability of a change in it: in this effect, or for other quantities in any."""
+    table = result.years()
+    rows = table[table.quantity == (quantity if quantity in set(table.quantity) else ANY)]
+    for year, probability in zip(rows.year, rows.probability, strict=True):
+        if probability >= 0.05:
+            ax.axvspan(year - 0.5, year + 0.5, color=colour(4), alpha=0.6 * probability, linewidth=0, zorder=0)
+
+
+def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
     """Observations, with the fitted line and its confidence band.
 
-    `series` may also be "total", the whole population.
+    `series` may also be "total", the whole population. For `Changes`, a year's tint is its probability of a change.
     """
     table = result.predictions(level=level)
     observed = [part.name for part in result.model.observations if part.name in set(table.quantity)]
@@ -32,15 +42,22 @@ def fit(result: Fit | Posterior, series: Any = None, *, level: float = 0.95, ax:
             data = result.counts[name]
             own.plot(data.years, data.values, "o", color="black", markersize=3.5)
             highest = max(highest, data.values.max())
-        for year in result.model.breakpoints:
+        if isinstance(result, Changes):
+            _shade_changes(own, result, ANY)
+        for year in () if isinstance(result, Changes) else result.model.breakpoints:
             own.axvline(year, color="0.75", linestyle=":", linewidth=1, zorder=0)
         own.set_ylim(0, min(own.get_ylim()[1], 2.5 * highest))
         label_years(own, name)
     return returned(panels)
 
 
-def rates(result: Fit | Posterior | Grid, quantities: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Each effect, and the long-run growth rate, over time. For a grid they are model-averaged."""
+def rates(
+    result: Fit | Posterior | Grid | Changes, quantities: Any = None, *, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Each effect, and the long-run growth rate, over time. For a grid they are model-averaged.
+
+    For `Changes` they are the lasting values, and a year's tint is its probability of a change.
+    """
     table = (result.averaged_rates if isinstance(result, Grid) else result.rates)(level=level)
     names = chosen(quantities, list(table.quantity), "quantity")
     panels = make_panels(ax, len(names))
@@ -52,6 +69,8 @@ def rates(result: Fit | Posterior | Grid, quantities: Any = None, *, level: floa
         own.stairs(rows.estimate, edges, baseline=None, color=colour(0), linewidth=1.6)
         own.use_sticky_edges = False
         own.margins(y=0.08)
+        if isinstance(result, Changes):
+            _shade_changes(own, result, name)
         if name.startswith("growth_rate"):
             own.axhline(1, color="0.6", linewidth=0.8, zorder=0)
         label_years(own, name)
