@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleslie import _limits
+from jaxleslie._arrays import unmasked
 from jaxleslie._demography.curves import Curve
 from jaxleslie._demography.schedule import Form, Schedule, Table, check_rates, evaluate
 from jaxleslie._errors import InputError, choose
@@ -23,7 +24,7 @@ def by_age(values: Any, what: str, upper: float) -> Any:
         return bounded(values, what, 0.5, 0, upper, array=True)
     if isinstance(values, list | tuple) and parameters_in(values):
         return tuple(bounded(x, f"{what}[{age}]", 0.5, 0, upper) for age, x in enumerate(values))
-    values = as_floats(values, what)
+    values = as_floats(unmasked(values), what)
     if values.ndim != 1:
         raise InputError(f"Life table: {what} needs one number for each age.")
     return values
