@@ -1,7 +1,7 @@
 """The standard analysis of a projection matrix, with its undefined cases named."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie import _limits
+from jaxleslie._account import Entry
+from jaxleslie._arrays import unmasked
 from jaxleslie._caveats import Caveat
 from jaxleslie._demography.perron import growth_rate, summarise
 from jaxleslie._demography.schedule import Schedule, Table, evaluate
@@ -24,7 +26,7 @@ class Analysis(Displayed):
 
     `reproductive_value` is relative to the first stage that has any. `life_expectancy` counts the
     censuses at which an animal is alive, the present one included. `generation_time` is
-    log(R0) / log(growth). `vital_rates` is filled for life tables only.
+    log(R0) / log(growth). `vital_rates` is filled for life tables only, and `account` by the command.
     """
 
     matrix: Float[np.ndarray, "stage stage"]
@@ -42,6 +44,7 @@ class Analysis(Displayed):
     primitive: bool
     vital_rates: dict[str, Float[np.ndarray, " age"]]
     warnings: tuple[Caveat, ...]
+    account: tuple[Entry, ...] = field(default=(), compare=False)
 
     def _heading(self) -> list[str]:
         names = "growth_rate", "net_reproductive_rate", "generation_time", "damping_ratio"
@@ -79,6 +82,7 @@ def analyze(matrix: Any, *, fertility: Any = None, labels: Sequence[str] | None 
     `fertility` is the part of the matrix that is reproduction; by default, the top row.
     """
     vital: dict[str, Any] = {}
+    bare = fertility is None and not isinstance(matrix, Table)
     if isinstance(matrix, Table):
         form = matrix.form
         matrix, fertility, vital = to_numpy(_parts(evaluate(matrix)))
@@ -97,6 +101,7 @@ def analyze(matrix: Any, *, fertility: Any = None, labels: Sequence[str] | None 
     found: dict[str, Any] = {k: np.array(v) for k, v in jax.jit(summarise)(matrix, fertility).items()}
     paths = _reachable(matrix > 0)
     warnings = [*_check_root(matrix, paths, found), *_check_lifetimes(matrix - fertility, fertility, found)]
+    warnings = _check_direction(matrix) * bare + warnings
     if np.isnan(found["sensitivity"]).all():
         vital = {name: np.full_like(values, np.nan) for name, values in vital.items()}
     cycling = found["growth_rate"] > 0 and abs(found["damping_ratio"] - 1) < 1e-9
@@ -116,7 +121,7 @@ def analyze(matrix: Any, *, fertility: Any = None, labels: Sequence[str] | None 
 
 
 def _checked(matrix: Any, what: str) -> Float[np.ndarray, "stage stage"]:
-    matrix = as_floats(matrix, what)
+    matrix = as_floats(unmasked(matrix), what)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not 0 < len(matrix) <= _limits.AGES:
         raise InputError(f"The {what} must be square, with 1 to {_limits.AGES:,} rows; its shape is {matrix.shape}.")
     for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))[:1]:
@@ -124,6 +129,19 @@ def _checked(matrix: Any, what: str) -> Float[np.ndarray, "stage stage"]:
             f"The {what} has {matrix[row, column]:g} in row {row + 1}, column {column + 1}; entries must be 0 or more."
         )
     return matrix
+
+
+def could_be_projection(matrix: Float[np.ndarray, "stage stage"]) -> bool:
+    """Whether survival out of every stage is at most 1, if columns are "from" and the top row is reproduction."""
+    return bool(matrix[1:].sum(axis=0).max() <= 1 + 1e-3)
+
+
+def _check_direction(matrix: Float[np.ndarray, "stage stage"]) -> list[Caveat]:
+    backwards = len(matrix) > 2 and np.diag(matrix, 1).all() and not np.tril(matrix[1:, 1:], -1).any()
+    if could_be_projection(matrix.T) and ((backwards and matrix[2:, 0].any()) or not could_be_projection(matrix)):
+        message = "The matrix may be transposed: its first column looks like reproduction. Columns are taken as from."
+        return [Caveat("transposed", message, "If rows are from, transpose it; if not, give `fertility`.")]
+    return []
 
 
 def _reachable(steps: Bool[np.ndarray, "stage stage"]) -> Bool[np.ndarray, "stage stage"]:

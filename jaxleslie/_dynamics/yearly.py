@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleslie._account import DOUBT, LEFT_OUT, Entry, enter
+from jaxleslie._arrays import calendar_years, unmasked
+from jaxleslie._caveats import Caveat
 from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.parameter import Parameter, Value, bounded, is_parameter, parameters_in
@@ -25,7 +28,8 @@ class Yearly(Effect):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        years, data = as_floats(self.years, f"The years of {self.name}"), as_floats(self.data, self.name)
+        years = as_floats(calendar_years(self.years), f"The years of {self.name}")
+        data = as_floats(unmasked(self.data), self.name)
         if years.ndim != 1 or np.any(years != np.round(years)):
             raise InputError(f"{self.name}: `years` must be a list of whole years.")
         if data.ndim == 0:
@@ -36,10 +40,26 @@ class Yearly(Effect):
         for year in years[order][1:][np.diff(years[order]) == 0][:1]:
             raise InputError(f"{self.name} has more than one row for {year:.0f}.")
         if not is_traced(data):
-            order = order[np.isfinite(data[order].reshape(len(years), -1)).all(axis=1)]
+            known = np.isfinite(data[order].reshape(len(years), -1))
+            whole = known.all(axis=1)
+            if whole.any() and not whole.all():
+                enter(*self._gaps(years[order][~whole].astype(int).tolist(), bool(known[~whole].any())))
+            order = order[whole]
         if not len(order):
             raise InputError(f"{self.name} has no complete row of data.")
         self.years, self.data = tuple(int(year) for year in years[order]), data[order]
+
+    def _gaps(self, years: list[int], partly: bool) -> list[Entry]:
+        """The account of rows that have a gap; `partly` if some of them have values too."""
+        source, shown = f"The effect {self.name!r}", ", ".join(map(str, years[:8])) + ", ..." * (len(years) > 8)
+        entries = [(source, LEFT_OUT, f"{shown}: a gap.")]
+        if self.rate == "removals":
+            message = f"{source} has a gap in {shown}, which is taken as none removed."
+            entries.append((source, DOUBT, Caveat("yearly_gap", message, "Write 0 if so, or else an estimate.")))
+        elif partly and isinstance(self, Known):
+            message = f"{source} has a gap at some ages in {shown}, so it does not act at any age then."
+            entries.append((source, DOUBT, Caveat("yearly_gap", message, "Fill the gaps, or use an effect an age.")))
+        return entries
 
     def rows(self, years: Years) -> Float[Array, "year *column"]:
         """The latest row at or before each year."""
@@ -77,6 +97,19 @@ class Known(Yearly):
 
     def active(self, years: Years) -> Bool[np.ndarray, " year"]:
         return np.isin(years, self.years) | (self.hold & (years > self.years[-1]))
+
+    def within(self, first: int, last: int) -> Self:
+        source = f"The effect {self.name!r}"
+        if first <= last and not self.active(np.arange(first, last + 1)).any():
+            message = (
+                f"{source} has data for {self.years[0]}-{self.years[-1]}, but the steps that are fitted begin in "
+                f"{first}-{last}, so it changes nothing in the fit."
+            )
+            remedy = "Check that both use the same calendar. Later years act in forecasts only."
+            enter((source, DOUBT, Caveat("effect_outside_years", message, remedy)))
+        elif early := [year for year in self.years if year < first and not self.hold]:
+            enter((source, LEFT_OUT, f"{early[0]}-{early[-1]}: before the first modelled year (see `first_year`)."))
+        return self
 
 
 class Removals(Known):
@@ -123,7 +156,7 @@ class Covariates(Yearly):
         columns = None
         if isinstance(self.data, Mapping) or hasattr(self.data, "columns"):
             columns = tuple(self.data)
-            parts = [as_floats(self.data[name], f"Covariate {name}") for name in columns]
+            parts = [as_floats(unmasked(self.data[name]), f"Covariate {name}") for name in columns]
             if len({part.shape for part in parts}) != 1:
                 raise InputError(f"{self.name}: the covariates must be one or more columns of equal length.")
             self.data = (jnp if is_traced(parts) else np).stack(parts, axis=1)

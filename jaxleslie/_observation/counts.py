@@ -1,6 +1,6 @@
 """Survey data: named series of observations by year."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleslie import _limits
+from jaxleslie._account import Account, Entry, settled
+from jaxleslie._arrays import calendar_years, unmasked
 from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.tree import Plain, as_floats, evolve, is_traced, static
 from jaxleslie._text import Columns, Displayed, columns_of
@@ -34,14 +36,17 @@ class Series(Plain):
 class Counts(Displayed, eqx.Module):
     """Observations by year: `Counts(years, {"pups": [...], "adults": [...]})`.
 
-    NaN or None marks a gap, and a year may repeat. `sd` (in the units of the values) or `cv` gives a
+    NaN, None or a mask marks a gap, and a year may repeat. `sd` (in the units of the values) or `cv` gives a
     series' error observation by observation. An age composition has one row of values a year.
     `years` may be a dict too, where series have years of their own.
+
+    If they were read from files, `account` lists (source, kind, sentence) for all that was read, left out or in doubt.
     """
 
     series: dict[str, Series]
     # The last year listed, whether or not anything was observed in it.
     last_year: int = static()
+    account: tuple[Entry, ...] = static(default=(), compare=False, repr=False)
 
     __repr__ = Displayed.__repr__
 
@@ -58,12 +63,18 @@ class Counts(Displayed, eqx.Module):
             for name in given:
                 choose(name, values, f"series with a {kind}:")
         series = {}
+        years = (
+            {k: calendar_years(own) for k, own in years.items()}
+            if isinstance(years, Mapping)
+            else calendar_years(years)
+        )
         for name in values:
             own = {kind: given[name] for kind, given in errors.items() if name in given}
             series[str(name)] = _series(name, years[name] if isinstance(years, Mapping) else years, values[name], own)
         self.series = series
         listed = [years[name] for name in values] if isinstance(years, Mapping) else [years]
-        self.last_year = int(max((np.max(own) for own in listed if len(own)), default=0))
+        self.last_year = int(max((np.max(as_floats(own, "Years")) for own in listed if len(own)), default=0))
+        self.account = Account()
 
     def __getitem__(self, name: str) -> Series:
         choose(name, self.series, "series")
@@ -77,7 +88,12 @@ class Counts(Displayed, eqx.Module):
 
     def with_values(self, values: Mapping[str, Any]) -> "Counts":
         """The same surveys with other values, which may be traced."""
-        return evolve(self, series=self.series | {name: evolve(self[name], values=x) for name, x in values.items()})
+        series = {name: evolve(self[name], values=_in_place_of(self[name], name, x)) for name, x in values.items()}
+        return evolve(self, series=self.series | series, account=())
+
+    def with_account(self, entries: Iterable[Entry]) -> "Counts":
+        """The same counts, with this account of how they were read."""
+        return evolve(self, account=settled(entries))
 
     def _heading(self) -> list[str]:
         return [f"Counts: {len(self.series)} series"]
@@ -105,8 +121,24 @@ class Counts(Displayed, eqx.Module):
         )
 
 
+# However the field is set, restoring included, it holds an `Account`, so that it never changes a compiled shape.
+Counts.account = property(  # type: ignore[assignment]
+    lambda counts: vars(counts).get("account", Account()),
+    lambda counts, entries: vars(counts).update(account=Account(entries)),
+)
+
+
+def _in_place_of(series: Series, name: str, given: Any) -> Any:
+    values, shape = as_floats(unmasked(given), f"The series {name}"), np.shape(series.values)
+    if values.shape[-len(shape) :] != shape:
+        raise InputError(f"The series {name} needs values of shape {shape}, one for each survey, not {values.shape}.")
+    if not is_traced(values) and np.isnan(values).any():
+        raise InputError(f"The new values of {name} have a gap. Make new `Counts` to leave a survey out.")
+    return values if values.dtype.kind == "f" else values.astype(float)
+
+
 def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Series:
-    years, values = as_floats(years, "Years"), as_floats(values, f"The series {name}")
+    years, values = as_floats(years, "Years"), as_floats(unmasked(values), f"The series {name}")
     if years.ndim != 1 or not np.all(np.isfinite(years) & (years == np.round(years))):
         raise InputError(f"The years of {name} must be whole numbers, with no gaps.")
     if values.ndim not in (1, 2) or len(values) != len(years):
@@ -130,7 +162,7 @@ def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Serie
 
     kept = {}
     for kind, given in errors.items():
-        error = as_floats(given, f"The {kind} of {name}")
+        error = as_floats(unmasked(given), f"The {kind} of {name}")
         if error.shape not in ((), years.shape):
             raise InputError(f"The {kind} of {name} has shape {error.shape}, but there are {len(years)} years.")
         kept[kind] = error = (error + np.zeros(len(years)))[rows]
