@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxleslie import plot
+from jaxleslie._account import account_of, by_source, doubts
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._caveats import Caveat, reworded, without
 from jaxleslie._checks.refits import Diagnostic
@@ -159,7 +160,8 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
         raise InputError("Give one result or more to report.")
     folder, page = Path(folder), _Page()
     check_folder(folder)
-    warnings: list[Caveat] = []
+    account = account_of(*results)
+    warnings: list[Caveat] = doubts(account)
     for result in results:
         _add(page, result)
         warnings += result.warnings
@@ -167,6 +169,9 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
             warnings += [
                 reworded(own, f"Best model. {own.message}") for own in without(result.best.warnings, "overfitted")
             ]
+    if sources := by_source(account):
+        page.body.append("<h2>What was read</h2>")
+        page.body += [f"<h3>{html.escape(source)}</h3>{html_list(own)}" for source, own in sources.items()]
     models = getattr(results[0], "models", None) or [own for own in [getattr(results[0], "model", None)] if own]
     title = html.escape(", ".join(dict.fromkeys(model.name for model in models if model.name)) or "jaxleslie report")
     made_with = ", ".join(f"{name} {own}" for name, own in getattr(results[0], "versions", versions()).items())
@@ -179,5 +184,4 @@ def report(folder: str | os.PathLike[str], *results: Any) -> Path:
         f'<div class="warnings{" none" * (not warnings)}"><h2>Warnings</h2>{listed}</div>'
         f"{''.join(page.body)}<footer>Made with {html.escape(made_with)}.</footer></body></html>"
     ).encode()
-    write_all(folder, page.files)
-    return folder / "report.html"
+    return write_all(folder, page.files) / "report.html"
