@@ -22,6 +22,7 @@ def _reading(parser: argparse.ArgumentParser, rows: bool = True) -> None:
     )
     group.add_argument("--encoding", help="the text encoding, such as cp1250")
     if rows:
+        group.add_argument("--year", metavar="COLUMN", help="the column of years, if it has an unusual name")
         group.add_argument("--where", action="append", metavar="COLUMN=VALUE", help="keep only these rows")
 
 

@@ -3,7 +3,8 @@
 import zipfile
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from jaxleslie._errors import InputError
@@ -20,7 +21,7 @@ def pairs(items: list[str], option: str) -> dict[str, str]:
 
 
 def reading(arguments: Namespace) -> dict[str, Any]:
-    options = {key: getattr(arguments, key, None) for key in ("sheet", "decimal", "encoding", "where")}
+    options = {key: getattr(arguments, key, None) for key in ("year", "sheet", "decimal", "encoding", "where")}
     options["where"] = options["where"] and pairs(options["where"], "--where")
     return {key: value for key, value in options.items() if value}
 
@@ -97,5 +98,22 @@ def cluster(arguments: Namespace) -> Iterator[Any]:
         client = Client(arguments.scheduler, timeout=10)
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at {arguments.scheduler}: {error}") from None
-    with client:
+    try:
         yield client
+    except InputError:
+        raise
+    except Exception as error:  # Dask reports a lost scheduler by whatever call was waiting on it
+        if client.status == "running" and not _from_dask(error):
+            raise
+        raise ConnectionError(
+            f"Lost the Dask scheduler at {arguments.scheduler}, or its workers ({type(error).__name__}). "
+            "Start it again and repeat the command: a grid with --out resumes from its finished chunks."
+        ) from None
+    finally:
+        with suppress(OSError):
+            client.close(timeout=5)
+
+
+def _from_dask(error: BaseException) -> bool:
+    lost = isinstance(error, CancelledError | ConnectionError | TimeoutError)
+    return lost or type(error).__module__.startswith("distributed") or isinstance(error.__cause__, ConnectionError)

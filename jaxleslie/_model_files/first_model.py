@@ -10,13 +10,12 @@ import numpy as np
 
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError
+from jaxleslie._model_files.first_series import ANIMALS, NEWBORN, first_series
 from jaxleslie._model_files.load import VERSION
 from jaxleslie._observation.counts import Series
-from jaxleslie._tables.readers import read_counts, table_columns
-from jaxleslie._tables.sheet import Options, fold
-
-_NEWBORN = "pup|calf|calves|newborn|born|birth|chick|fawn|lamb|kid|cub|foal|yoy|young$|age0"
-_EFFORT = "measured|effort|sites|haulouts|observers|samplesize|^n$|^id$|^month$|^day$"
+from jaxleslie._tables.life_tables import table_columns
+from jaxleslie._tables.names import fold
+from jaxleslie._tables.sheet import Options
 
 
 def _toml(value: Any) -> str:
@@ -35,9 +34,9 @@ def _relative(path: Path, folder: Path) -> str:
 def _ages(name: str, table: LifeTable, adult: int) -> str:
     """The ages that a series' name suggests."""
     word, youngest = fold(name), int(table.census == "pre")
-    if re.match(f"non({_NEWBORN})", word):
+    if re.match(f"non({NEWBORN})", word):
         return "1+"
-    if re.search(_NEWBORN, word):
+    if re.search(NEWBORN, word):
         return str(youngest)
     if "yearling" in word:
         return "1"
@@ -87,28 +86,16 @@ def first_model(
 ) -> tuple[str, list[str]]:
     """The text of a model file, and the guesses in it that its user must check."""
     tables = table_columns(life_table, Options(decimal=reading.get("decimal"), encoding=reading.get("encoding")))
-    table, data = LifeTable(**next(iter(tables.values())), census=census), read_counts(counts, **reading)
+    table = LifeTable(**next(iter(tables.values())), census=census)
+    data, errors = first_series(counts, reading)
     if not np.any(table.fecundity > 0):
         raise InputError(f"{life_table}: fecundity is 0 at every age.")
     adult = int(np.argmax(table.fecundity * (1 if table.maturity is None else table.maturity) > 0))
 
-    errors: dict[str, dict[str, str]] = {name: {} for name in data.series}
-    for name in data.series:
-        for kind, words in (("sd", ("sd", "se")), ("cv", ("cv",))):
-            spellings = {
-                spelling
-                for word in words
-                for spelling in (fold(name) + word, word + fold(name), *[word] * (len(data.series) == 2))
-            }
-            for other in (own for own in data.series if fold(own) in spellings and own != name and not errors[name]):
-                errors[name][kind] = other
-    skipped = {column for own in errors.values() for column in own.values()}
-    names = [name for name in data.series if name not in skipped and not re.search(_EFFORT, fold(name))] or list(
-        data.series
-    )
+    names = list(data.series)
     ages = {name: _ages(name, table, adult) for name in names}
     tallies = [name for name in names if data[name].values.max() > 1] or names
-    anchor = min(tallies, key=lambda name: ages[name] != "0")
+    anchor = min(tallies, key=lambda name: (ages[name] != "0", not re.search(ANIMALS, fold(name))))
 
     first, last = data.years[0], data.years[-1]
     surveys, margin = sum(len(data[name].years) for name in names), min(2, (last - first) // 2)
@@ -147,7 +134,11 @@ def first_model(
         own, meaning = _observation(name, data[name], ages[name], name == anchor, table, adult, errors[name])
         lines += ["", *own]
         guesses.append(f"{name!r} is {meaning}.")
-    guesses += [f"{name!r} is left out." for name in data.series if name not in names and name not in skipped]
+    if len({ages[name] for name in tallies}) < len(tallies):
+        guesses.append(
+            f"All series follow one population, and {anchor!r} counts the whole of its ages. "
+            "If they are parts of it, add them up first."
+        )
     lines += [
         "",
         "# What `jaxleslie grid` searches.",

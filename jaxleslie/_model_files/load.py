@@ -1,13 +1,13 @@
 """Reading a TOML model file."""
 
 import re
-import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxleslie._account import keeping
 from jaxleslie._demography.calibration import Calibrated
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._demography.linked import LinkedTable
@@ -15,18 +15,20 @@ from jaxleslie._demography.schedule import Table
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
-from jaxleslie._dynamics.yearly import Covariates, Yearly
+from jaxleslie._dynamics.yearly import Covariates, Known, Yearly
 from jaxleslie._errors import InputError, check_version, choose
 from jaxleslie._model.candidates import Candidates
+from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
 from jaxleslie._model_files import schema
 from jaxleslie._model_files.examples import locate
 from jaxleslie._model_files.schema import build, check_keys, located
+from jaxleslie._model_files.text import beside, read_document
 from jaxleslie._observation.counts import Counts
-from jaxleslie._tables.cells import decode, read_bytes
-from jaxleslie._tables.readers import read_counts, table_columns, yearly_columns
+from jaxleslie._tables.life_tables import table_columns
+from jaxleslie._tables.readers import read_counts, yearly_columns
 from jaxleslie._tables.sheet import Options
 
 VERSION = 1
@@ -74,7 +76,9 @@ def _life_tables(table: Any, folder: Path) -> tuple[dict[str, Table], str]:
     extra = {"calibrate": dict} | ({"file": str} | READING if plain else {})
     table = check_keys(table, schema.keys_of(cls) | extra, ["census"] * plain)
     calibration, options, name = table.pop("calibrate", None), _options(table), table.pop("name", None)
-    sources = table_columns(folder / table.pop("file"), options) if "file" in table else {"": {}}
+    sources: dict[str, dict[str, Any]] = {"": {}}
+    if "file" in table:
+        sources = table_columns(beside(folder, table.pop("file")), options, table.get("plus_group", False))
     if list(sources) == [""]:
         sources = {name or "": sources[""] | {"name": name or ""}}
     if name is not None:
@@ -101,7 +105,7 @@ def _effect(table: Any, folder: Path) -> Any:
         return build(cls, table)
     columns = [table["columns"]] if isinstance(table["columns"], str) else table["columns"]
     del table["columns"]
-    years, data = yearly_columns(folder / table.pop("file"), columns, table.pop("year", None), _options(table))
+    years, data = yearly_columns(beside(folder, table.pop("file")), columns, table.pop("year", None), _options(table))
     stacked = np.column_stack(list(data.values()))
     return build(
         cls, table, years=years, data=data if cls is Covariates else stacked if len(columns) > 1 else stacked[:, 0]
@@ -179,14 +183,20 @@ def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, 
 
 
 def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
+    """The counts carry the account of every file that was read."""
     path = locate(source)
-    text, _ = decode(read_bytes(path), str(path))
+    with keeping() as account, read_document(path, str(source)) as document:
+        found = _read(document, source, path, data, options)
+        if found.counts.years:
+            years = years_of(found.model, found.counts)
+            for effect in found.model.effects:
+                if isinstance(effect, Known):
+                    effect.within(years.start - effect.lag, years.stop - 2 - effect.lag)
+    return found._replace(counts=found.counts.with_account(account))
+
+
+def _read(document: dict[str, Any], source: Any, path: Path, data: Any, options: dict[str, Any]) -> ModelFile:
     with located(str(source)):
-        try:
-            document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-        except tomllib.TOMLDecodeError as error:
-            hint = " Use straight quotes." if re.search("[\u2018\u2019\u201c\u201d]", text) else ""
-            raise InputError(f"This is not valid TOML: {error}.{hint}") from None
         check_version(document.get("version", VERSION), VERSION, "The file")
         document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
         with located("[counts]"):
@@ -204,7 +214,7 @@ def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
 
     # Another file has its own sheet, encoding and rows, so of the file's settings only the year column carries over.
     reading: dict[str, Any] = own if data is None else {"year": own.get("year")}
-    data = path.parent / reading.pop("file") if data is None else data
+    data = beside(path.parent, reading.pop("file")) if data is None else data
     return ModelFile(
         model, read_counts(data, columns["series"], sd=columns["sd"], cv=columns["cv"], **reading | options), sampling
     )
@@ -214,6 +224,6 @@ def load(model: Any, data: Any = None, **options: Any) -> tuple[Model, Counts]:
     """A model and its counts, from a TOML model file or a bundled example's name.
 
     `data` (a path or DataFrame) replaces the counts.
-    `options` (`sheet`, `decimal`, `encoding`, `where`) say how to read them.
+    `options` (`year`, `sheet`, `decimal`, `encoding`, `where`) say how to read them.
     """
     return read_model_file(model, data, **options)[:2]

@@ -61,6 +61,11 @@ def check_keys(table: Any, kinds: Mapping[str, Any], required: Iterable[str] = (
     if not isinstance(table, dict):
         raise InputError(f"Expected a table of keys, not {table!r:.60}.")
     for key, value in table.items():
+        if key in ("matrix", "leslie", "projection_matrix") and key not in kinds:
+            raise InputError(
+                f"Unknown key {key!r}. A model takes survival and fecundity by age, and builds its own matrix. "
+                "`jaxleslie analyze` takes a matrix."
+            )
         choose(key, kinds, "key")
         kind = next((own for own in _KINDS if kinds[key] in (own, own | None)), None)
         if kind and (

@@ -16,15 +16,25 @@ from jaxleslie._errors import InputError, choose
 DELIMITERS = ("\t", ";", "|", ",", " ")
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gbk")
 _NUMBERLIKE = re.compile(r"[-+]?[\d.,]*\d(e[-+]?\d+)?%?", re.IGNORECASE)
+Rows = list[tuple[int, list[Any]]]
+
+
+class Unchecked(float):
+    """A formula's stored 0, in a workbook that asks to be calculated afresh."""
 
 
 class Cells(NamedTuple):
     """`rows` pairs each row's number, as its owner sees it, with its cells. `guessed` is a guessed code page."""
 
     source: str
-    rows: list[tuple[int, list[Any]]]
+    rows: Rows
     delimiter: str | None = None
     guessed: str | None = None
+
+    @property
+    def name(self) -> str:
+        """The source without its folder, for results that may be passed on."""
+        return os.path.basename(self.source)
 
 
 def read_bytes(path: Any) -> bytes:
@@ -34,7 +44,8 @@ def read_bytes(path: Any) -> bytes:
             if len(content) > _limits.FILE_BYTES or file.read(1):
                 raise InputError(f"{path} is larger than the limit of {_limits.FILE_BYTES // 10**6} MB.")
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        hint = " If another program has it open, close it there." * isinstance(error, PermissionError)
+        raise InputError(f"Cannot read {path}: {error.strerror}.{hint}") from None
     return content
 
 
@@ -65,7 +76,7 @@ def decode(
     return text, guessed
 
 
-def _split(text: str, delimiter: str, most: int | None = None) -> list[tuple[int, list[Any]]]:
+def _split(text: str, delimiter: str, most: int | None = None) -> Rows:
     lines: Any = io.StringIO(text, newline=None)
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)
@@ -75,7 +86,7 @@ def _split(text: str, delimiter: str, most: int | None = None) -> list[tuple[int
         previous, size = reader.line_num, size + len(row)
         if size > _limits.CELLS:
             raise csv.Error(f"it has more than the limit of {_limits.CELLS:,} cells")
-        if len(rows) == most:
+        if most and (len(rows) == most or size > 100 * most):
             break
     return rows
 
@@ -104,13 +115,40 @@ def _delimited(content: bytes, source: str, encoding: str | None, expected: Iter
     except csv.Error as error:
         raise InputError(f"Cannot read {source}: {error}.") from None
     for number, row in rows:
-        for cell in row:
+        for cell in (cell for cell in row if "\n" in cell):
             swallowed = [line for line in cell.split("\n")[1:] if re.match(rf"\d+{re.escape(delimiter)}", line)]
             if swallowed and swallowed[0].count(delimiter) >= len(row) - 1:
                 raise InputError(
                     f"{source}, row {number}: a quotation mark is not closed, so later rows would be lost."
                 )
     return Cells(source, rows, delimiter, guessed)
+
+
+def _page(values: Any, formulas: Any, source: str, stale: bool) -> Rows:
+    """A sheet's cells. The text of a formula that has no value stands in for it, and is refused as a number.
+
+    Programs that cannot calculate store 0 for each formula, and mark the workbook as `stale`.
+    """
+    values.reset_dimensions()
+    formulas.reset_dimensions()
+    rows, zeros, calculated, size = [], [], False, 0
+    for number, (row, typed) in enumerate(zip(values.iter_rows(), formulas.iter_rows(), strict=True), 1):
+        cells: list[Any] = []
+        for cell, own in zip(row, typed, strict=True):
+            value = cell.value
+            if own.data_type == "f":
+                text = str(getattr(own.value, "text", None) or own.value)
+                value = text if value is None and cell.data_type != "str" else value
+                calculated |= bool(cell.value)
+                if stale and value == 0:
+                    zeros.append((cells, len(cells), text))
+            cells.append("" if value is None else value)
+        rows.append((number, cells))
+        if (size := size + len(cells) + 1) > _limits.CELLS:
+            raise InputError(f"{source} has more than the limit of {_limits.CELLS:,} cells.")
+    for cells, column, text in zeros:
+        cells[column] = Unchecked(0) if calculated else text
+    return rows
 
 
 def _workbook(content: bytes, source: str, sheet: str | None) -> list[Cells]:
@@ -120,30 +158,18 @@ def _workbook(content: bytes, source: str, sheet: str | None) -> list[Cells]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(member.file_size for member in archive.infolist()) > 4 * _limits.FILE_BYTES:
                 raise InputError(f"{source} unpacks to more than the limit of {4 * _limits.FILE_BYTES // 10**6} MB.")
+            books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+            stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False)
         )
         if sheet is not None:
             choose(sheet, values.sheetnames, f"sheet of {source},")
-        found = []
-        for page in values.worksheets:
-            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
-                written, rows, size = formulas[page.title], [], 0
-                page.reset_dimensions()
-                written.reset_dimensions()
-                for number, (row, typed) in enumerate(
-                    zip(page.iter_rows(), written.iter_rows(values_only=True), strict=True), 1
-                ):
-                    # A formula that was never calculated has no value; its text stands in, and is refused as a number.
-                    cells = [
-                        own if cell.value is None and cell.data_type != "str" else cell.value
-                        for cell, own in zip(row, typed, strict=True)
-                    ]
-                    rows.append((number, ["" if cell is None else cell for cell in cells]))
-                    if (size := size + len(cells) + 1) > _limits.CELLS:
-                        raise InputError(f"{source} has more than the limit of {_limits.CELLS:,} cells.")
-                found.append(Cells(f"{source} (sheet {page.title})", rows))
-        return found
+        return [
+            Cells(f"{source} (sheet {page.title})", _page(page, formulas[page.title], source, stale))
+            for page in values.worksheets
+            if page.title == sheet or (sheet is None and page.sheet_state == "visible")
+        ]
     except InputError:
         raise
     except Exception as error:  # a damaged workbook can fail anywhere inside the zip and XML readers
@@ -153,14 +179,16 @@ def _workbook(content: bytes, source: str, sheet: str | None) -> list[Cells]:
 def _frame(frame: Any) -> Cells:
     if frame.size > _limits.CELLS:
         raise InputError(f"The DataFrame has more than the limit of {_limits.CELLS:,} cells.")
-    plain = type(frame.index).__name__ == "RangeIndex" or frame.index.dtype.kind == "i"
-    if any(frame.index.names) or not plain:
-        dated = frame.index.dtype.kind == "M" and not frame.index.name
-        frame = frame.rename_axis("date" if dated else [name or "" for name in frame.index.names]).reset_index(
+    index = frame.index
+    plain = type(index).__name__ == "RangeIndex" or index.dtype.kind == "i"
+    if any(index.names) or not plain:
+        dated = type(index).__name__ in ("DatetimeIndex", "PeriodIndex") and not index.name
+        frame = frame.rename_axis("date" if dated else [name or "" for name in index.names]).reset_index(
             allow_duplicates=True
         )
     body = frame.astype(object).where(frame.notna(), "").values.tolist()
-    return Cells("the DataFrame", list(enumerate([[str(name) for name in frame.columns], *body])))
+    header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns]
+    return Cells("the DataFrame", list(enumerate([header, *body])))
 
 
 def read_cells(source: Any, sheet: str | None, encoding: str | None, expected: Iterable[str] = ()) -> list[Cells]:
@@ -180,7 +208,9 @@ def read_cells(source: Any, sheet: str | None, encoding: str | None, expected: I
         raise InputError(f"Expected a file's path or a DataFrame, not {type(source).__name__}.")
 
     def clean(cell: Any) -> Any:
-        return re.sub("[\u200b-\u200f\u2060]", "", cell).strip() if isinstance(cell, str) else cell
+        if not isinstance(cell, str):
+            return cell
+        return (cell if cell.isascii() else re.sub("[\u200b-\u200f\u2060]", "", cell)).strip()
 
     cleaned = []
     for own in found:

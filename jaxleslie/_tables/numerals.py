@@ -1,11 +1,11 @@
 """Numbers, gaps and years as people write them."""
 
-import datetime
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ GAPS = {
     "missing",
 }
 GAPS |= {"-", "--", "---", "\u2013", "\u2014", ".", "?"}
+GAPS |= {"not counted", "not surveyed", "no count", "no survey"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _TIME = r"([ t]\d{1,2}:\d\d.*)?"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -45,6 +46,7 @@ _DATES = [
 ]
 
 
+@lru_cache(maxsize=4096)
 def _tidy(text: str) -> str:
     if not text.isascii():
         # Superscripts are footnote marks, which normalising would turn into digits.
@@ -57,6 +59,7 @@ def is_gap(cell: Any) -> bool:
     return _tidy(cell) in GAPS if isinstance(cell, str) else cell is None or cell != cell
 
 
+@lru_cache(maxsize=4096)
 def _read(text: str, decimal: str) -> float | None:
     """The number that `text` spells if `decimal` is its decimal mark."""
     text = _tidy(text)
@@ -92,6 +95,36 @@ def is_number(cell: Any) -> bool:
     return bool(readings(cell)) and not is_gap(cell)
 
 
+def is_comment(row: list[Any]) -> bool:
+    """A spreadsheet's errors, like #DIV/0!, are not comments."""
+    return str(row[0]).startswith("#") and not re.fullmatch(r"#(REF!|VALUE!|NAME\?|DIV/0!|NUM!)", row[0])
+
+
+def is_formula(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.startswith("=") and not is_number(cell)
+
+
+def nearly_number(cell: Any) -> bool:
+    """Whether a cell is a number with something attached: ~416, 681*, c. 400, 2011/12, 50 (est)."""
+    pattern = r"(\W*|(ca?|approx|about)\W*)\d[\d\W]*([^\W\d]{1,4}\W*)?"
+    return isinstance(cell, str) and len(cell) < 30 and bool(re.fullmatch(pattern, _tidy(cell))) and not is_number(cell)
+
+
+def age_span(cell: Any) -> tuple[int, int | None] | None:
+    """The first and last age of "3", "2-4" or "<1". The last is None for an open span, like "5+"."""
+    text = re.sub(r"\s*(years?|yrs?|y)\.?$|^age[ _]?", "", _tidy(cell)) if isinstance(cell, str) else cell
+    if isinstance(text, str):
+        if found := re.fullmatch(r"(\d+)\s*(?:-|\u2013|\u2014|to)\s*(\d+)", text):
+            return int(found[1]), int(found[2])
+        if found := re.fullmatch(r"([\d.,]+)\s*(?:\+|(?:and|or) (?:over|older|more))|(?:>=|\u2265)\s*(\d+)", text):
+            first = age_span(found[1] or found[2])
+            return first and (first[0], None)
+        if re.fullmatch(r"<\s*1", text):
+            return 0, 0
+    whole = [int(value) for value in readings(text).values() if value % 1 == 0]
+    return (min(whole), min(whole)) if whole else None
+
+
 def marks_shown(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that some cell proves, by being a number under that mark alone."""
     return {next(iter(found)) for found in map(readings, set(cells)) if len(found) == 1}
@@ -99,8 +132,8 @@ def marks_shown(cells: Iterable[Any]) -> set[str]:
 
 def year_of(cell: Any) -> int | None:
     """The calendar year of a year or a date, if the cell leaves no doubt of it."""
-    if isinstance(cell, datetime.date):
-        return cell.year
+    if hasattr(cell, "year"):  # a date, or a period of pandas
+        return int(cell.year)
     for pattern in _DATES if isinstance(cell, str | int) else ():
         if found := pattern.fullmatch(_tidy(str(cell))):
             return int(found["year"])

@@ -1,29 +1,22 @@
-"""A table with a header, whose every complaint names the cell."""
+"""A table with a header, whose every complaint names the cell, and whose every cell is accounted for."""
 
-import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxleslie._account import UNUSED, USED, enter, listed
+from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError, choose, suggest
-from jaxleslie._tables.cells import Cells, read_cells
-from jaxleslie._tables.numerals import is_gap, is_number, marks_shown, readings, year_of
+from jaxleslie._tables.cells import Cells, Rows, Unchecked
+from jaxleslie._tables.ledger import Ledger
+from jaxleslie._tables.names import VALUE, VARIABLE, Names, loose
+from jaxleslie._tables.numerals import is_formula, is_gap, is_number, marks_shown, nearly_number, readings, year_of
 
-YEAR = ("year", "years", "yr", "survey year", "date", "survey date")
-VARIABLE = ("series", "variable", "rate", "covariate")
-VALUE = ("value", "count", "estimate")
-SUMMARIES = ("total", "totals", "grandtotal", "sum", "mean", "average")
-
-
-def fold(name: Any) -> str:
-    """A name without case, spaces or punctuation."""
-    text = unicodedata.normalize("NFKC", str(name)).casefold()
-    return re.sub(r"[\W_]", "", text) or text
+_CALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it."
 
 
 @dataclass(frozen=True)
@@ -45,20 +38,41 @@ class Options:
 
 @dataclass(frozen=True)
 class Sheet:
-    """`key` is the column of years or ages. `marks` are the decimal marks that the whole table shows."""
+    """`key` is the column of years or ages. `marks` are the decimal marks that the whole table shows.
+
+    `starts` are the rows at which a further table begins beneath the first. `shared` maps each heading that stands
+    over several columns to its second row and those columns.
+
+    A reader calls `use` for each column that it takes, and `close` at the end. Parts of a sheet share its `ledger`.
+    """
 
     cells: Cells
-    header: list[str]
-    rows: list[tuple[int, list[Any]]]
+    names: Names
+    rows: Rows
     key: int
     marks: set[str]
     decimal: str | None
+    ledger: Ledger
+    starts: Sequence[int] = ()
+    shared: Mapping[str, tuple[int, list[int]]] = field(default_factory=dict)
+
+    @property
+    def header(self) -> list[str]:
+        return self.names.names
+
+    def texts(self, column: int) -> list[Any]:
+        return [row[column] for _, row in self.rows]
+
+    def cell(self, row: int, column: int) -> str:
+        """A cell's place and content, for a message."""
+        number, cells = self.rows[row]
+        return f"{self.ledger.rows([number])}, {self.title(column)}: {str(cells[column])!r:.60}"
+
+    def title(self, column: int) -> str:
+        return f"{self.ledger.column} {self.header[column] or column + 1!r}"
 
     def fail(self, row: int, column: int, problem: str) -> InputError:
-        number, cells = self.rows[row]
-        return InputError(
-            f"{self.cells.source}, row {number}, column {self.header[column]!r}: {str(cells[column])!r:.60} {problem}"
-        )
+        return InputError(f"{self.cells.source}, {self.cell(row, column)} {problem}")
 
     def refuse(self, column: int, bad: np.ndarray, problem: str) -> None:
         """Raise for the first row that is `bad`."""
@@ -67,20 +81,7 @@ class Sheet:
 
     def find(self, *names: str) -> int | None:
         """The column that has the first of `names` to be found. A unit in brackets after a name is allowed."""
-        for name in names:
-            for spelling in (str, fold, lambda text: fold(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", text))):
-                found = [
-                    i
-                    for i, own in enumerate(self.header)
-                    if own and spelling(own) == (name if spelling is str else fold(name))
-                ]
-                if len(found) > 1:
-                    raise InputError(
-                        f"{self.cells.source} has {len(found)} columns named {name!r}. Rename or remove all but one."
-                    )
-                if found:
-                    return found[0]
-        return None
+        return self.names.find(*names)
 
     def column(self, name: str) -> int:
         found = self.find(name)
@@ -88,24 +89,19 @@ class Sheet:
             raise InputError(f"{self.cells.source} has no column {name!r}. {suggest(name, filter(None, self.header))}")
         return found
 
-    def labels(self, column: int) -> list[str]:
-        """The different texts in a column, in order.
-
-        Spellings that differ only in case, spacing or a final mark are one.
-        """
-        found: dict[str, str] = {}
-        for i, (_, row) in enumerate(self.rows):
+    def split(self, column: int) -> dict[str, "Sheet"]:
+        """The rows of each label in a column. Spellings that differ only in case, spacing or a final mark are one."""
+        found: dict[str, tuple[str, Rows]] = {}
+        for i, (number, row) in enumerate(self.rows):
             if row[column] == "":
                 raise self.fail(i, column, "is empty. Every row needs a name here; unmerge or fill down the cells.")
-            found.setdefault(_loose(row[column]), str(row[column]))
-        return list(found.values())
-
-    def where(self, column: int, value: Any) -> "Sheet":
-        return replace(self, rows=[(number, row) for number, row in self.rows if _loose(row[column]) == _loose(value)])
+            found.setdefault(loose(row[column]), (str(row[column]), []))[1].append((number, row))
+        self.use(column)
+        return {label: replace(self, rows=rows) for label, rows in found.values()}
 
     def numbers(self, column: int) -> Float[np.ndarray, " row"]:
         """A column's values, with NaN for gaps."""
-        cells = [row[column] for _, row in self.rows]
+        cells = self.texts(column)
         marks = {self.decimal} if self.decimal else marks_shown(cells) or self.marks
         if not marks and self.cells.delimiter == ",":
             marks = {"."}
@@ -113,11 +109,7 @@ class Sheet:
         for i, found in enumerate(map(readings, cells)):
             options = {value for mark, value in found.items() if mark in marks or not marks}
             if not options:
-                cause = (
-                    f"does not fit the decimal mark {self.decimal!r}."
-                    if found
-                    else "is not a number. Leave a gap empty, or write NA."
-                )
+                cause = f"does not fit the decimal mark {self.decimal!r}." if found else _not_a(cells[i], "number")
                 raise self.fail(i, column, cause)
             if len(options) > 1 and not is_gap(cells[i]):
                 low, high = sorted(options)
@@ -127,129 +119,140 @@ class Sheet:
                     f'could be {low:g} or {high:g}. Remove thousands separators, or give `decimal` as "." or ",".',
                 )
             values.append(options.pop())
+        for i in [i for i, cell in enumerate(cells) if isinstance(cell, Unchecked)][:1]:
+            message = f"{self.cell(i, column)} is stored for a formula that may never have been calculated."
+            self.ledger.doubt(Caveat("formula_unchecked", message, _CALCULATE))
         return np.array(values, float)
 
-    def years(self) -> np.ndarray:
-        years = [year_of(row[self.key]) for _, row in self.rows]
-        if None in years:
-            raise self.fail(
-                years.index(None), self.key, "is not a year. Write a whole year, or a date with a four-digit year."
-            )
-        return np.array(years, int)
+    @cached_property
+    def years(self) -> Int[np.ndarray, " row"]:
+        cells = self.texts(self.key)
+        found = [year_of(cell) for cell in cells]
+        if None in found:
+            raise self.fail(found.index(None), self.key, _not_a(cells[found.index(None)], "year"))
+        years = np.array(found, int)
+        if _century_missing(years):
+            problem = "looks like a year without its century. Write all four digits of every year."
+            self.refuse(self.key, years < 100, problem)
+        return years
 
-    def variables(self, *ignored: int | None) -> dict[str, tuple["Sheet", int]]:
+    def variables(self, *ignored: int | None) -> dict[str, "Variable"]:
         """Each variable's rows and column: a column each if the table is wide, some rows each if it is long."""
         naming, value = self.find(*VARIABLE), self.find(*VALUE)
-        if naming is not None and value is not None and not all(is_number(row[naming]) for _, row in self.rows):
-            return {label: (self.where(naming, label), value) for label in self.labels(naming)}
-        own = [(name, i) for i, name in enumerate(self.header) if name and i not in (self.key, *ignored)]
-        return {name: (self, i) for name, i in own}
-
-    def pick(self, variables: Mapping[str, tuple["Sheet", int]], *names: str) -> tuple["Sheet", int] | None:
-        """The first of `names` among `variables`, matched as columns are."""
-        for name in names:
-            found = replace(self, header=list(variables)).find(name)
-            if found is not None:
-                part, column = list(variables.values())[found]
-                part.find(part.header[column])  # refuses a repeated column
-                return part, column
-        return None
-
-    def require(self, variables: Mapping[str, tuple["Sheet", int]], *names: str) -> tuple["Sheet", int]:
-        found = self.pick(variables, *names)
-        if found is None:
-            raise InputError(f"{self.cells.source} has no column {names[0]!r}. {suggest(names[0], variables)}")
-        return found
+        if naming is not None and value is not None and not all(map(is_number, self.texts(naming))):
+            return {label: Variable(part, value) for label, part in self.split(naming).items()}
+        return {name: Variable(self, i) for i, name in enumerate(self.header) if name and i not in (self.key, *ignored)}
 
     def note_guess(self, names: Iterable[str]) -> None:
         """Warn if names taken from the file depend on a guessed code page."""
         if self.cells.guessed and (odd := [name for name in names if not name.isascii()]):
-            message = (
-                f"{self.cells.source} is not UTF-8; as Windows-1252 it names {odd[0]!r}. "
-                "If that is wrong, give `encoding`."
-            )
-            warnings.warn(message, stacklevel=4)
+            message = f"the file is not UTF-8; as Windows-1252 it names {odd[0]!r}."
+            self.ledger.doubt(Caveat("encoding_guessed", message, "If that is wrong, give `encoding`."))
+
+    def use(self, column: int) -> None:
+        self.ledger.used.add((column, self.rows[0][0]))
+
+    def close(self, variables: Mapping[str, "Variable"], reasons: Mapping[str, str] | None = None) -> None:
+        """Enter the account, with all that was not used as left out. `reasons` says why, for some `variables`."""
+        ledger, reasons = self.ledger, reasons or {}
+        used = {self.key, *(column for column, _ in ledger.used)}
+        given = {variables[name].column: why for name, why in reasons.items()}
+        taken = {self.title(column): True for column in used}
+        left: dict[str, list[str]] = {}
+        for column in sorted(set(range(len(self.header))) - used):
+            if (why := given.get(column) or self._unused(column)) == UNUSED:
+                taken[self.title(column)] = False
+            elif why:
+                left.setdefault(why, []).append(repr(self.header[column] or column + 1))
+        for why, names in left.items():
+            ledger.leave_out(f"{ledger.column}{'s' * (len(names) > 1)} {listed(names, 30)}", why)
+        for name, (part, column) in variables.items():
+            if column in used and len(part.rows) < len(self.rows):
+                if name in reasons:
+                    ledger.leave_out(f"series {name!r}", reasons[name])
+                else:
+                    taken[f"series {name!r}"] = (column, part.rows[0][0]) in ledger.used
+        enter(*ledger.entries, *((ledger.source, USED if own else UNUSED, what) for what, own in taken.items()))
+
+    def _unused(self, column: int) -> str | None:
+        """Why a column was not read; None if there is nothing to it."""
+        filled = [cell for cell in self.texts(column) if not is_gap(cell)]
+        if not filled:
+            return "no values" if self.header[column] else None
+        numbers = 2 * sum(map(is_number, filled)) >= len(filled)
+        if self.header[column]:
+            return UNUSED if numbers else f"text, such as {next(c for c in filled if not is_number(c))!r:.40}"
+        if numbers and column > self.key and 2 * len(filled) >= len(self.rows):
+            message = f"{self.title(column)} holds numbers but has no name, so it is left out."
+            self.ledger.doubt(Caveat("data_left_out", message, "Name it in the header, or remove it."))
+        return "no name"
 
 
-def _loose(cell: Any) -> str:
-    text = unicodedata.normalize("NFKC", str(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell))
-    return re.sub(r"[\s_]|[.*]+$", "", text).casefold()
+class Variable(NamedTuple):
+    """The rows and the column that hold one series or rate."""
+
+    part: Sheet
+    column: int
+
+    def is_numeric(self) -> bool:
+        """Mostly numbers. A mistyped number is then an error, and a column of remarks is passed over."""
+        filled = [cell for cell in self.part.texts(self.column) if not is_gap(cell)]
+        return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
+
+    def doubt_if_marked(self) -> None:
+        """Warn of a column that is passed over, if it holds numbers with marks, like ~416."""
+        cells = self.part.texts(self.column)
+        marked = [i for i, cell in enumerate(cells) if nearly_number(cell) or is_formula(cell)]
+        if marked and 2 * len(marked) >= sum(not is_gap(cell) for cell in cells):
+            cause = _not_a(cells[marked[0]], "number").partition(". ")[0]
+            message = f"{self.part.cell(marked[0], self.column)} {cause}, like most there, so they are all left out."
+            self.part.ledger.doubt(Caveat("data_left_out", message, "If they are data, write plain numbers."))
 
 
-def _turned(cells: Cells, top: int) -> Cells:
-    """A table that runs across the page, turned to run down it. Row numbers then count its columns."""
-    width = max(len(row) for _, row in cells.rows[top:])
-    columns = zip(*([*row, *[""] * (width - len(row))] for _, row in cells.rows[top:]), strict=True)
-    rows = [(i, list(column)) for i, column in enumerate(columns, 1) if any(cell != "" for cell in column)]
-    return cells._replace(source=f"{cells.source} (read across, so rows are its columns)", rows=rows)
+class Variables(dict[str, Variable]):
+    """A sheet's variables, to be looked up as its columns are."""
+
+    def __init__(self, sheet: Sheet, variables: Mapping[str, Variable]) -> None:
+        super().__init__(variables)
+        self.sheet, self.names = sheet, Names(variables, sheet.cells.source)
+
+    def name_of(self, *names: str) -> str | None:
+        """The first of `names` to be found, as the table spells it."""
+        found = self.names.find(*names)
+        return None if found is None else self.names.names[found]
+
+    def pick(self, *names: str) -> Variable | None:
+        if (name := self.name_of(*names)) is None:
+            return None
+        part, column = self[name]
+        part.find(part.header[column])  # refuses a repeated column
+        return self[name]
+
+    def require(self, name: str) -> Variable:
+        if (found := self.pick(name)) is not None:
+            return found
+        sheet = self.sheet
+        if (heading := Names(sheet.shared, sheet.cells.source).find(name)) is None:
+            raise InputError(f"{sheet.cells.source} has no column {name!r}. {suggest(name, self)}")
+        row, columns = list(sheet.shared.values())[heading]
+        parts = [repr(sheet.header[i]) for i in columns]
+        message = f"{name!r} stands over {listed(parts)} in the second header row, row {row}. Only the first is read."
+        sheet.ledger.doubt(Caveat("data_left_out", message, "Add them up in one column, or name the one you mean."))
+        return Variable(sheet, columns[0])
 
 
-def _sheet(cells: Cells, keys: Sequence[str], is_key: Callable[[Any], bool], decimal: str | None) -> Sheet | None:
-    """Find the header under any title rows, and drop the notes and totals around the data."""
-    for top, (_, row) in enumerate(cells.rows[:100]):
-        header, filled = [str(cell) for cell in row], [cell for cell in row if cell != ""]
-        key = Sheet(cells, header, [], 0, set(), None).find(*keys)
-        across = len(filled) > 2 and all(map(is_key, filled[1:])) and (key is not None or fold(filled[0]) in VARIABLE)
-        if across and "read across" not in cells.source:
-            cells.rows[top][1][row.index(filled[0])] = keys[0]
-            return _sheet(_turned(cells, top), keys, is_key, decimal)
-        if key is not None and len(filled) > 1 and not (len(filled) == 2 and is_key(filled[1])):
-            break
-    else:
-        return None
-
-    body = [
-        (n, row)
-        for n, row in cells.rows[top + 1 :]
-        if not str(row[0]).startswith("#") and list(map(fold, row)) != list(map(fold, header))
-    ]
-    padded = [(number, [*row, *[""] * (len(header) - len(row))]) for number, row in body]
-    data = []
-    for (number, row), (_, raw) in zip(padded, body, strict=True):
-        others = [cell for i, cell in enumerate(row) if i != key]
-        note = not is_key(row[key]) and not any(map(is_number, others))
-        if not note and not any(fold(cell) in SUMMARIES for cell in row[: key + 1] if not is_key(row[key])):
-            data.append((number, row, len(raw)))
-    uneven = len({width for *_, width in data}) > 1
-    for number, row, width in data if cells.delimiter else ():
-        spilled = width > len(header) and (uneven or any(cell != "" for cell in row[len(header) :]))
-        if spilled or (cells.delimiter == " " and width != len(header)):
-            raise InputError(
-                f"{cells.source}, row {number} has {width} cells, but the header has {len(header)}. "
-                "Look for a comma inside a number, or a missing column name."
-            )
-    rows = [(number, row) for number, row, _ in data]
-    numeric = (row[i] for i, name in enumerate(header) if name and i != key for _, row in rows)
-    return Sheet(cells, header, rows, key, marks_shown(numeric), decimal)
+def _not_a(cell: Any, kind: str) -> str:
+    if is_formula(cell):
+        return f"is a formula with no calculated value. {_CALCULATE}"
+    if kind == "year":
+        return "is not a year. Write a whole year, or a date with a four-digit year."
+    return "is not a number. Leave a gap empty, or write NA."
 
 
-def read_sheet(
-    source: Any, keys: Sequence[str], is_key: Callable[[Any], bool], options: Options, expected: Iterable[str] = ()
-) -> Sheet:
-    """The table that has a column named as one of `keys`, cut down to the rows that `options` ask for."""
-    expected = [*expected, *keys, *map(str, (options.where or {}).values())]
-    tables = read_cells(source, options.sheet, options.encoding, expected)
-    sheets = [sheet for cells in tables if (sheet := _sheet(cells, keys, is_key, options.decimal))]
-    if not sheets:
-        first = ", ".join(map(str, tables[0].rows[0][1]))
-        raise InputError(
-            f"{tables[0].source} has no header with a column {keys[0]!r} and another. Its first row is: {first:.120}"
-        )
-    if len(sheets) > 1:
-        raise InputError(
-            f"Both {sheets[0].cells.source} and {sheets[1].cells.source} have a column {keys[0]!r}. "
-            "Choose one with `sheet`."
-        )
-    (sheet,) = sheets
-    for name, value in (options.where or {}).items():
-        column = sheet.column(name)
-        labels, sheet = sheet.labels(column), sheet.where(column, value)
-        if not sheet.rows:
-            raise InputError(f"{sheet.cells.source} has no row where {name} is {value!r}. {suggest(value, labels)}")
-    if not sheet.rows:
-        raise InputError(f"{sheet.cells.source} has a header but no data.")
-    return sheet
-
-
-def read_yearly(source: Any, year: str | None, options: Options, expected: Iterable[str] = ()) -> Sheet:
-    return read_sheet(source, [year] if year else YEAR, lambda cell: year_of(cell) is not None, options, expected)
+def _century_missing(years: Int[np.ndarray, " row"]) -> bool:
+    """Whether years run like 98, 99, 00, 01 or 98, 99, 2000. Years counted from 0 or 1 do neither."""
+    if years.max() >= 100:
+        return bool(years.min() < 100 and 1500 < years[years >= 100].min() < 2500)
+    distinct = np.unique(years)
+    widest, round_the_end = np.diff(distinct).max(initial=0), 100 - np.ptp(distinct)
+    return bool(widest >= 25 and widest > 2 * round_the_end and (np.any(np.diff(years) < 0) or widest > 60))

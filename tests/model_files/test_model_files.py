@@ -49,6 +49,7 @@ def test_mistakes_name_their_place(edited, old, new, message):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:The model file .* is not UTF-8")
 def test_model_files_in_other_encodings(edited, encoding):
     assert jl.load(edited('name = "holmes"', 'name = "Süd"', encoding))[0].name == "Süd"
 

@@ -28,15 +28,6 @@ SAVINGS = {
 }
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="table.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 def assert_clean(counts):
     assert (counts["pups"].years, counts["pups"].values.tolist()) == ((1990, 1993), [17835, 950])
     assert (counts["share"].years, counts["share"].values.tolist()) == ((1990, 1991), [0.5, 0.25])
@@ -169,7 +160,7 @@ def test_covariates_may_be_negative_but_not_repeated(file):
         "0,1,2\n0,1,5\n0.6,0,0\n0,0.7,0.1\n",
     ],
 )
-@pytest.mark.filterwarnings("ignore:Rows and columns")
+@pytest.mark.filterwarnings("ignore:.*rows and columns")
 def test_matrices_with_and_without_labels(file, content):
     np.testing.assert_array_equal(jl.read_matrix(file(content)), [[0, 1, 5], [0.6, 0, 0], [0, 0.7, 0.1]])
 

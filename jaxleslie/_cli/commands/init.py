@@ -2,19 +2,26 @@
 
 from argparse import Namespace
 
+from jaxleslie._account import doubts, keeping, lines
 from jaxleslie._cli import inputs
+from jaxleslie._cli.quoting import quoted
 from jaxleslie._errors import InputError
-from jaxleslie._files import write_atomically
+from jaxleslie._files import locked, write_atomically
 from jaxleslie._model_files.first_model import first_model
 
 
 def run(arguments: Namespace) -> None:
     target = arguments.out / "model.toml" if arguments.out.is_dir() else arguments.out
-    if target.exists():
-        raise InputError(f"{target} already exists. Choose another name with --out.")
-    text, guesses = first_model(
-        arguments.life_table, arguments.counts, target, arguments.census, inputs.reading(arguments)
-    )
-    write_atomically(target, text.encode())
+    with keeping() as account:
+        text, guesses = first_model(
+            arguments.life_table, arguments.counts, target, arguments.census, inputs.reading(arguments)
+        )
+    with locked(target.parent):
+        if target.exists():
+            raise InputError(f"{target} already exists. Choose another name with --out.")
+        write_atomically(target, text.encode())
+    print(*lines(account), "", sep="\n")
     print(f"Wrote {target}. It assumes the following; edit the lines marked CHECK where that is wrong.")
-    print(*(f"  - {guess}" for guess in guesses), f"Next: jaxleslie grid {target} --out results", sep="\n")
+    print(*(f"  - {guess}" for guess in guesses), "", sep="\n")
+    print(*(f"Warning: {own}" for own in doubts(account)), sep="\n", end="\n\n" * bool(doubts(account)))
+    print(f"Next: jaxleslie grid {quoted(target)} --out results")
