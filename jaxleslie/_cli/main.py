@@ -1,5 +1,6 @@
 """The `jaxleslie` command."""
 
+import errno
 import importlib
 import os
 import sys
@@ -10,7 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
+from jaxleslie._account import InputWarning
 from jaxleslie._cli.arguments import parser
+from jaxleslie._cli.quoting import quoted
 from jaxleslie._errors import InputError
 from jaxleslie._model_files.examples import copy_example
 
@@ -54,7 +57,9 @@ class _Unread:
     def _quietly(self, action: Callable[..., Any], *arguments: str) -> None:
         try:
             action(*arguments)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as the second
+                raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
 
 
@@ -68,22 +73,36 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
+    doubts: dict[str, None] = {}
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        """Doubts about the input are shown with the result, or else before the error that they may explain."""
+        if category is InputWarning:
+            doubts[f"Warning: {message}"] = None
+        else:
+            print(f"Warning: {message}", file=sys.stderr)
+
     try:
         arguments = parser().parse_args(argv)
         if arguments.command == "example":
             paths = copy_example(arguments.name, arguments.folder)
-            print(*(f"Wrote {path}" for path in paths), f"Next: jaxleslie fit {paths[0]}", sep="\n")
+            print(*(f"Wrote {path}" for path in paths), f"Next: jaxleslie fit {quoted(paths[0])}", sep="\n")
             return 0
         _use_cache()
         command = importlib.import_module(f"jaxleslie._cli.commands.{arguments.command}")
 
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            warnings.simplefilter("always", InputWarning)
+            warnings.filterwarnings("ignore", r"Using `field\(init=False\)`")  # Equinox's advice to programmers
+            warnings.showwarning = show
             command.run(arguments)
         sys.stdout.flush()
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(*doubts, f"Error: {error}", sep="\n", file=sys.stderr)
         return 2
+    except ConnectionError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
     except OSError as error:
         print(
             f"Error: {error.filename or 'cannot write'}: {error.strerror}. Files already written are whole.",

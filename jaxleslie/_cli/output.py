@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxleslie._account import account_of, doubts
 from jaxleslie._caveats import code_of
 from jaxleslie._errors import InputError
 from jaxleslie._files import check_folder
@@ -70,11 +71,16 @@ def _print_json(summary: dict[str, Any]) -> None:
 
 
 def finish(arguments: Namespace, text: Callable[[], str], summary: Callable[[], dict[str, Any]], *results: Any) -> None:
+    """Print a result, with any doubts about its input, and write its report."""
+    account = account_of(*results)
     if arguments.json:
         found = summary()
-        _print_json(found | {"warning_codes": [code_of(own) for own in found["warnings"]]})
+        warnings = list(dict.fromkeys([*doubts(account), *found["warnings"]]))
+        entries = [dict(zip(("source", "kind", "text"), entry, strict=True)) for entry in account]
+        _print_json(found | {"warnings": warnings, "warning_codes": list(map(code_of, warnings)), "account": entries})
     else:
-        print(text())
+        shown = text()
+        print(shown, *(f"Warning: {own}" for own in doubts(account) if own not in shown), sep="\n")
     sys.stdout.flush()
     if arguments.out is not None:
         from jaxleslie._report.page import report

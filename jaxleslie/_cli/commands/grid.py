@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+from jaxleslie._account import account_of
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import check_destination, finish, records
 from jaxleslie._errors import InputError
@@ -14,11 +15,11 @@ from jaxleslie._search.grid import grid
 def run(arguments: Namespace) -> None:
     check_destination(arguments)
     loaded = [load(source, arguments.data, **inputs.reading(arguments)) for source in arguments.model]
-    checkpoint = None
+    counts, checkpoint = loaded[0][1].with_account(account_of(*(own for _, own in loaded))), None
     if len(loaded) > 1:
         from jaxleslie._search.ranking import check_same_data
 
-        check_same_data({source: counts for source, (_, counts) in zip(arguments.model, loaded, strict=True)})
+        check_same_data({source: own for source, (_, own) in zip(arguments.model, loaded, strict=True)})
         if any(repr(own._columns()) != repr(loaded[0][1]._columns()) for _, own in loaded):
             raise InputError(
                 "The model files give the counts different errors (sd or cv). Fit them apart, "
@@ -34,7 +35,7 @@ def run(arguments: Namespace) -> None:
         searched = {"life_table": tables, "breakpoints": inputs.searched_breakpoints(arguments)}
         result = grid(
             [model for model, _ in loaded],
-            loaded[0][1],
+            counts,
             **searched,
             **settings,
             checkpoint=checkpoint,
