@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +13,8 @@ from jaxtyping import Array, Float
 from jaxleslie import _limits
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._caveats import Caveat, having
+from jaxleslie._changes.draws import Draws
+from jaxleslie._changes.result import Changes
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.effect import Effect
 from jaxleslie._dynamics.steps import Steps
@@ -140,7 +143,7 @@ def _carried_on(effect: Effect, values: dict[str, Any], start: int, horizon: int
 
 @float64
 def forecast(
-    result: Optimum | Posterior,
+    result: Optimum | Posterior | Changes,
     years: int = 20,
     *,
     scenarios: Mapping[str, Any] | None = None,
@@ -153,7 +156,7 @@ def forecast(
     level: float = 0.95,
     seed: int = 0,
 ) -> Forecast:
-    """Project a `Fit` or `Posterior` for `years` more years, with parameter uncertainty and any process error.
+    """Project a `Fit`, `Posterior` or `Changes` for `years` more years, with its uncertainty and any process error.
 
     Rates stay as in the last period unless a scenario changes them. A scenario is `{step effect: new value}`,
     an added effect such as `Removals`, or a list of these; by default they are the model file's, with "status quo".
@@ -171,11 +174,16 @@ def forecast(
     past = years_of(task.model, task.counts)
     future = range(past[-1], past[-1] + years + 1)
     changes = {str(name): _changes(task, name, own, future[0]) for name, own in scenarios.items()}
-    mask = task.model.axes.mask(ages, stage, region, "the forecast")
-    x, z, warnings = _parameter_draws(result, draws, seed)
+    task.model.axes.mask(ages, stage, region, "the forecast")  # refuse a bad group before any refit
+    if isinstance(result, Changes):  # it has a task for each life table
+        groups, warnings = result._draws(draws, seed)
+    else:
+        x, z, warnings = _parameter_draws(result, draws, seed)
+        groups = [Draws(task, x, z)]
 
-    def project(x: Array, z: Array, index: Array) -> Any:
-        model, _ = task.objective.parts(x, jnp.asarray(task.inputs), z)
+    def project(task: Task, x: Array, z: Array, index: Array, inputs: Array) -> Any:
+        model, _ = task.objective.parts(x, inputs, z)
+        mask = model.axes.mask(ages, stage, region, "the forecast")
         history, numbers = likelihood.run(model, past, lambda census: (census.tally(mask), census.abundance))
         chance, *keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 1 + len(model.effects))
         paths = {}
@@ -193,7 +201,11 @@ def forecast(
             )
         return history, paths
 
-    history, found = Kernel(jax.vmap(project), batched=3).map(64, x, z, np.arange(len(x)))
+    parts = []
+    for i, (own, x, z) in enumerate(groups):
+        kernel = Kernel(jax.vmap(partial(project, own), (0, 0, 0, None)), batched=3, shared=1)
+        parts.append(kernel.map(64, x, z, i * draws + np.arange(len(x)), shared=(own.inputs,)))
+    history, found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
     for name, (_, shortfall) in found.items():
         if short := (shortfall[:, :-1] > 0).any(axis=1).mean():
             message = f"Too few animals: under {name!r}, removals exceed the animals present in {short:.0%} of draws."
