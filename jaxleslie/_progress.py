@@ -21,22 +21,26 @@ def reporting(progress: Progress, label: str) -> Iterator[Report]:
         return
 
     began, shown = time.monotonic(), -1
+    if not live:  # a log gets a line at each end
+        print(f"{label}...", file=sys.stderr, flush=True)
+        yield lambda share: None
+        print(f"Done in {time.monotonic() - began:.0f} s", file=sys.stderr, flush=True)
+        return
 
     def report(share: float) -> None:
         nonlocal shown
-        percent = int(100 * share) if live else int(10 * share) * 10
+        percent = int(100 * share)
         if percent > shown:
             shown, bar = percent, "#" * (percent // 5)
             line = f"{label} [{bar:.<20}] {percent:3}% {time.monotonic() - began:.0f} s"
-            print(f"\r{line}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True)
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
 
     report(0)
     try:
         yield report
         report(1)
     finally:
-        if live:
-            print(file=sys.stderr)
+        print(file=sys.stderr)
 
 
 def portion(report: Report, before: int, size: int, total: int) -> Report:
