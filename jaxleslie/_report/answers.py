@@ -1,0 +1,198 @@
+"""What a result says, in a few sentences that can be quoted; and the warnings that go with them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxleslie._account import account_of, doubts
+from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._caveats import Caveat, reworded, without
+from jaxleslie._changes.result import Changes
+from jaxleslie._demography.analysis import Analysis
+from jaxleslie._dynamics.steps import Steps
+from jaxleslie._forecast.forecast import Forecast
+from jaxleslie._model.model import Model
+from jaxleslie._report import limits
+from jaxleslie._search.ranking import Grid
+from jaxleslie._text import Columns
+from jaxleslie._uncertainty.fit import Fit
+from jaxleslie._uncertainty.intervals import Intervals
+
+UNSOUND = "Do not rely on these figures until the warnings are dealt with."
+CHANGES_KEY = (
+    "probability: that the rate changed for good. change: from the first year to the last (-0.1 is a tenth lower), "
+    "with 95% limits. table_error: the life table's error. noise: the sd of yearly swings. "
+    "detectable: a fall in the middle year that would usually be found."
+)
+
+
+def _percent(share: float) -> str:
+    return f"{abs(share):.1%}" if abs(share) < 0.0295 else f"{abs(share):.0%}"
+
+
+def _signed(share: float) -> str:
+    return "-+"[int(share > 0)] * bool(share) + _percent(share)
+
+
+def number(value: float) -> str:
+    """Three figures at most, without an exponent unless it is extreme."""
+    return f"{float(f'{value:.3g}'):,.0f}" if 10 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def _and(items: Iterable[Any]) -> str:
+    *others, last = [str(item) for item in items] or [""]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _limits(lower: float, upper: float, show: Any, level: float = 0.95) -> str:
+    if not (math.isfinite(lower) and math.isfinite(upper)):
+        return "no limits can be given"
+    return f"{100 * level:g}% limits {show(lower)} to {show(upper)}"
+
+
+def _steps(model: Model, table: Any, level: float) -> list[str]:
+    """Each step effect in its last period. `table` has each parameter's name, estimate, lower and upper."""
+    columns = (table[key] for key in ("estimate" if "estimate" in table else "median", "lower", "upper"))
+    found, parts = dict(zip(table["name"], zip(*columns, strict=True), strict=True)), []
+    steps = [effect for effect in model.effects if isinstance(effect, Steps) and effect.years]
+    for effect in steps:
+        last = [spec.same_as or name for name, spec in effect.factor.elements() if name][-1]
+        if last not in found:
+            continue
+        value, lower, upper = found[last]
+        if effect.neutral:
+            side, span = "lower" if value < 1 else "higher", _limits(lower - 1, upper - 1, _signed, level)
+            clear = f"is now {_percent(value - 1)} {side} ("
+            unclear = f"shows no clear change ({_signed(value - 1)}, "
+            parts.append(f"{effect.name} {unclear if lower <= 1 <= upper else clear}{span})")
+        else:
+            verb = {"set": "is", "add": "has moved by", "logit": "has moved on the logit scale by"}[effect.rule]
+            parts.append(f"{effect.name} {verb} {value:.3g} ({_limits(lower, upper, '{:.3g}'.format, level)})")
+    years = _and(sorted({year for effect in steps for year in effect.years}))
+    return [f"If rates changed in {years}, then compared with the life table {_and(parts[:6])}."] * bool(parts)
+
+
+def _growth(model: Model, rates: Any) -> list[str]:
+    last = rates[rates.quantity.str.startswith("growth_rate") & (rates.year == rates.year.max())]
+    parts = [
+        f"{'shrink' if row.estimate < 1 else 'grow'} by {_percent(row.estimate - 1)} a year"
+        f"{row.quantity.removeprefix('growth_rate')} ({_limits(row.lower - 1, row.upper - 1, _signed)})"
+        for row in last[np.isfinite(last.estimate)].itertuples()
+    ]
+    removals = any(effect.rate == "removals" for effect in model.effects)
+    others = {"crowding": model.density, "removals": removals, "movement": model.movement}
+    left_out = " and ".join(name for name, present in others.items() if present)
+    ending = f", leaving out {left_out}." if left_out else "."
+    return [f"At the rates of {rates.year.max()} the population would {_and(parts)}{ending}"] * bool(parts)
+
+
+def _one_rate(model: Model) -> list[str]:
+    rates = {effect.rate for effect in model.effects}
+    if rates not in ({"survival"}, {"fecundity"}) or not any(isinstance(effect, Steps) for effect in model.effects):
+        return []
+    return [f"Only {rates.pop()} was allowed to change, so a change in any other rate would be put down to it."]
+
+
+def _estimates(result: Fit | Posterior, beside: Sequence[Any] = ()) -> list[str]:
+    if isinstance(result, Fit):
+        intervals = limits.intervals(result, beside)
+        sound, steps = result.sound, _steps(result.model, intervals.columns, intervals.level)
+    else:
+        sound, steps = result.converged, _steps(result.model, result._columns(), 0.95)
+    growth = _growth(result.model, limits.rates(result)) if len(result.counts.years) > 1 else []
+    return [UNSOUND] * (not sound) + steps + growth + _one_rate(result.model) * bool(steps)
+
+
+def _grid(grid: Grid) -> list[str]:
+    if not grid._has_best:
+        return [f"None of the {len(grid):,} models can be ranked."]
+    years, variant = _and(grid.best.model.breakpoints), grid._variant(0) * (len(grid.models) > 1)
+    best = f"{f'is {variant}, with' if variant else 'has'} {f'breakpoints in {years}' if years else 'no breakpoint'}"
+    sentences = [f"The best of {len(grid):,} models {best}, and holds {grid.weights()[0]:.0%} of the weight."]
+    if years and len(np.unique(grid.rows, axis=0)) > 1:
+        sentences.append(
+            "A search often finds breakpoints where nothing changed, so this alone does not show a change."
+        )
+    return sentences + _estimates(grid.best)
+
+
+def _forecast(forecast: Forecast) -> list[str]:
+    now, last = np.median(forecast.past[:, -1]), forecast._shown()
+    sentences = [f"The forecast starts from about {number(now)} modelled animals in {forecast.years[0]}."]
+    for i, name in enumerate(last["scenario"][:4]):
+        span = _limits(last["lower"][i], last["upper"][i], number, forecast.level)
+        risk = (
+            "over 99%" if last["risk"][i] > 0.99 else "under 1%" if last["risk"][i] < 0.01 else f"{last['risk'][i]:.0%}"
+        )
+        sentences.append(
+            f'Under "{name}" there would be {number(last["median"][i])} in {forecast.years[-1]} ({span}), '
+            f"and the chance of falling below {number(forecast.threshold)} by then is {risk}."
+        )
+    return sentences
+
+
+def _analysis(analysis: Analysis) -> list[str]:
+    change = analysis.growth_rate - 1
+    trend = (
+        "stay the same" if abs(change) < 5e-4 else f"{'shrink' if change < 0 else 'grow'} by {_percent(change)} a step"
+    )
+    sentences = [f"In the long run the population would {trend}."]
+    if np.isfinite(analysis.elasticity).all():
+        to, source = (analysis.labels[i] for i in divmod(int(analysis.elasticity.argmax()), len(analysis.labels)))
+        sentences.append(f"In proportion, no entry matters more to growth than that from stage {source} to stage {to}.")
+    return sentences
+
+
+def likely_years(result: Changes) -> Columns:
+    """The probability of a change by year and rate, for the years in which it is 5% or more."""
+    table = result.years()
+    likely = table[table.year.isin(table.year[table.probability >= 0.05])]
+    by_rate = {f"{name} ": rows.probability.to_numpy() for name, rows in likely.groupby("quantity", sort=False)}
+    return {"year": likely.year.unique()} | by_rate if by_rate else {}
+
+
+def leading(results: Iterable[Any]) -> Fit | Posterior | Changes | None:
+    """The result whose counts and rates are shown first."""
+    for result in results:
+        if isinstance(result, Fit | Posterior | Changes):
+            return result
+        if isinstance(result, Grid) and result._has_best:
+            return result.best
+    return None
+
+
+def answer(results: Sequence[Any]) -> list[str]:
+    """A paragraph for each result that has an answer to give."""
+    paragraphs = []
+    for result in sorted(results, key=lambda own: not isinstance(own, Forecast)):
+        if isinstance(result, Changes):
+            paragraphs.append([result.summary, *_one_rate(result.model)])
+        elif isinstance(result, Fit | Posterior):
+            paragraphs.append(_estimates(result, results))
+        elif isinstance(result, Grid):
+            paragraphs.append(_grid(result))
+        elif isinstance(result, Forecast):
+            paragraphs.append(_forecast(result))
+        elif isinstance(result, Analysis):
+            paragraphs.append(_analysis(result))
+    texts = [" ".join(own) for own in paragraphs if own]
+    opening = [UNSOUND] * any(UNSOUND in own for own in texts)
+    opening += ["The input may have been misread: see the warnings."] * bool(doubts(account_of(*results)))
+    texts = [own.replace(f"{UNSOUND} ", "").removesuffix(UNSOUND) for own in texts]
+    return [own for own in (" ".join(opening), *texts) if own]
+
+
+def warnings_of(results: Sequence[Any]) -> list[Caveat]:
+    """Doubts about the input, then each result's own warnings, less any that accompanying intervals have answered."""
+    found, intervals = doubts(account_of(*results)), [own for own in results if isinstance(own, Intervals)]
+    for result in results:
+        found += result.warnings
+        if isinstance(result, Grid) and result._has_best:
+            others = without(result.best.warnings, "overfitted")
+            found += [reworded(own, f"Best model. {own.message}") for own in others if own not in found]
+    if len(intervals) == 1:
+        answered = set(without(intervals[0].fit.warnings, "refitted")) - set(intervals[0].warnings)
+        found = [own for own in found if own not in answered]
+    return list(dict.fromkeys(found))

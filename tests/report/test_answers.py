@@ -1,0 +1,55 @@
+"""The sentences that open a report, against the numbers that they stand for. The counts are simulated."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import toy
+
+import jaxleslie as jl
+from jaxleslie._report.answers import UNSOUND, answer, number
+
+
+@pytest.mark.slow
+def test_a_fit_is_told_in_percentages(small):
+    (text,) = answer([small])
+    survival, birth = (small.parameters[f"{name}[2012]"] for name in ("survival", "birth"))
+    growth = toy.dominant(toy.leslie(toy.SURVIVAL * survival, toy.FECUNDITY * birth, True))[0]
+    assert text.startswith("If rates changed in 2012, ")
+    assert f"survival is now {1 - survival:.0%} lower" in text
+    assert f"birth is now {birth - 1:.0%} higher" in text
+    assert f"shrink by {1 - growth:.0%} a year" in text
+    lower, upper = small.confint()["birth[2012]"]
+    assert f"(95% limits {lower - 1:+.0%} to {upper - 1:+.0%})" in text
+
+
+@pytest.mark.slow
+def test_what_is_not_shown_is_not_claimed(small):
+    given = small.confint(level=0.9)
+    (text,) = answer([small, replace(given, columns=given.columns | {"lower": np.zeros(len(small.names))})])
+    assert "90% limits -100% to" in text
+    assert "birth shows no clear change" in text
+    assert answer([replace(small, notes=(jl.Caveat("overfitted", "Odd.", ""),))])[0] == UNSOUND
+    doubted = small.counts.with_account([("a.csv", "doubt", jl.Caveat("odd_year", "Odd.", ""))])
+    assert "may have been misread" in answer([replace(small, counts=doubted)])[0]
+
+
+def test_a_forecast_is_told_in_animals_and_chances():
+    paths = np.column_stack([np.full(101, 500.0), np.linspace(0, 1000, 101)])
+    forecast = jl.Forecast((2020, 2021), {"as now": paths}, (2020,), paths[:, :1], 245.0, 0.9, ())
+    assert re.findall(r"\d+%?", answer([forecast])[0]) == [
+        "500",
+        "2020",
+        "500",
+        "2021",
+        "90%",
+        "50",
+        "950",
+        "245",
+        "25%",
+    ]
+
+
+def test_numbers_have_three_figures_at_most():
+    assert [number(x) for x in (0.12345, 43.3, 1234.5, 2.5e15)] == ["0.123", "43", "1,230", "2.5e+15"]
