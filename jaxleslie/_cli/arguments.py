@@ -32,6 +32,18 @@ def _output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--open", action="store_true", help="show the report from --out in a browser")
 
 
+def _placements(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--up-to",
+        type=int,
+        metavar="K",
+        help="search every placement of up to K breakpoints in the one span of --breakpoints",
+    )
+    parser.add_argument(
+        "--spacing", type=int, metavar="YEARS", help="with --up-to, the least gap between breakpoints (1)"
+    )
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="jaxleslie",
@@ -48,7 +60,7 @@ def parser() -> argparse.ArgumentParser:
         )
 
     def modelling(name: str, summary: str, model: str = "", **how_many: Any) -> argparse.ArgumentParser:
-        own, many = command(name, summary), bool(how_many)
+        own, many = command(name, summary), name in ("grid", "changes")
         own.add_argument(
             "model", metavar="MODEL", help=f"a TOML model file{model}, or an example: {examples}", **how_many
         )
@@ -63,7 +75,7 @@ def parser() -> argparse.ArgumentParser:
         )
         own.add_argument("--breakpoints", metavar="YEARS", help=f"the years in which rates change, like {years}")
         own.add_argument("--seed", type=int, default=0, metavar="N")
-        if name != "sample":
+        if name not in ("sample", "changes"):
             own.add_argument("--starts", type=int, metavar="N", help="starting points for each model")
             own.add_argument(
                 "--iterations", type=int, default=500, metavar="N", help="the most evaluations for each start"
@@ -83,6 +95,16 @@ def parser() -> argparse.ArgumentParser:
     init.add_argument("--census", choices=("post", "pre"), default="post", help="counts follow births, or precede them")
     _reading(init)
 
+    changes = modelling("changes", "ask whether rates changed for good, when, and by how much")
+    _placements(changes)
+    changes.add_argument(
+        "--prior",
+        action="append",
+        metavar="NAME=VALUE",
+        help="change (its probability, 0.5), step, noise, table_error or survey_error; for one effect, step:birth=0.5",
+    )
+    changes.add_argument("--draws", type=int, metavar="N", help="independent draws that the answer is worth (300)")
+
     fit = modelling("fit", "fit one model by maximum likelihood")
     method = fit.add_mutually_exclusive_group()
     method.add_argument(
@@ -95,15 +117,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--replicates", type=int, default=399, metavar="N", help="data sets for a bootstrap (399)")
 
     grid = modelling("grid", "fit and rank every combination of model, life table and breakpoints", nargs="+")
-    grid.add_argument(
-        "--up-to",
-        type=int,
-        metavar="K",
-        help="search every placement of up to K breakpoints in the one span of --breakpoints",
-    )
-    grid.add_argument(
-        "--spacing", type=int, metavar="YEARS", help="with --up-to, the least gap between breakpoints (1)"
-    )
+    _placements(grid)
     grid.add_argument(
         "--chunk", type=int, default=4096, metavar="N", help="models in each checkpoint and cluster job (4096)"
     )
@@ -118,7 +132,9 @@ def parser() -> argparse.ArgumentParser:
         help="of jitter, retrospective, profiles, bootstrap, calibrated, breakpoints, recovery",
     )
 
-    forecast = modelling("forecast", "project a fit forward under scenarios", ", a saved fit.npz or posterior.npz")
+    forecast = modelling(
+        "forecast", "project a fit forward under scenarios", ", a saved changes.npz, fit.npz or posterior.npz"
+    )
     forecast.add_argument("--years", type=int, default=20, metavar="N", help="years ahead (20)")
     forecast.add_argument(
         "--scenario", action="append", metavar="NAME:EFFECT=VALUE,...", help="add a scenario, like recovery:birth=1"

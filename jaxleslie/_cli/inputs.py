@@ -70,6 +70,28 @@ def searched_breakpoints(arguments: Namespace) -> Any:
     return Placements(years[0], years[-1], arguments.up_to, 1 if arguments.spacing is None else arguments.spacing)
 
 
+def searched(arguments: Namespace) -> dict[str, Any]:
+    """The life tables and breakpoints to search; None leaves either to the model file."""
+    tables = None if arguments.life_table is None else [name.strip() for name in arguments.life_table.split(",")]
+    return {"life_table": tables, "breakpoints": searched_breakpoints(arguments)}
+
+
+def priors(arguments: Namespace) -> dict[str, Any]:
+    """From --prior noise=0.1 and --prior step:birth=0.5. A number for one effect leaves the others at their default."""
+    found: dict[str, Any] = {}
+    for key, text in pairs([own for item in arguments.prior or () for own in item.split(",")], "--prior").items():
+        name, _, effect = key.partition(":")
+        name = name.replace("-", "_")
+        try:
+            value = float(text)
+        except ValueError:
+            raise InputError(f"--prior {key} must be a number, not {text!r}.") from None
+        if name in found and isinstance(found[name], dict) != bool(effect):
+            raise InputError(f"--prior {name} is given both for all effects and for one. Name each effect.")
+        found[name] = found.get(name, {}) | {effect: value} if effect else value
+    return found
+
+
 def scenarios(arguments: Namespace) -> dict[str, dict[str, float]]:
     found = {}
     for text in arguments.scenario or ():

@@ -14,7 +14,7 @@ from jaxleslie._account import account_of, doubts
 from jaxleslie._caveats import code_of
 from jaxleslie._errors import InputError
 from jaxleslie._files import check_folder
-from jaxleslie._text import Columns
+from jaxleslie._text import Columns, Displayed, text_table
 
 if TYPE_CHECKING:
     from jaxleslie._uncertainty.fit import Fit
@@ -48,6 +48,11 @@ def fit_summary(result: "Fit", columns: Any = None, warnings: Any = None) -> dic
     return about | {name: getattr(result, name) for name in names} | listed
 
 
+def bare(result: Displayed) -> str:
+    """A result's heading and table, without its warnings."""
+    return "\n\n".join(filter(None, ["\n".join(result._heading()), text_table(result._shown())]))
+
+
 def check_destination(arguments: Namespace) -> None:
     if arguments.out is not None:
         check_folder(arguments.out)
@@ -70,8 +75,10 @@ def _print_json(summary: dict[str, Any]) -> None:
     write("}\n")
 
 
-def finish(arguments: Namespace, text: Callable[[], str], summary: Callable[[], dict[str, Any]], *results: Any) -> None:
-    """Print a result, with any doubts about its input, and write its report."""
+def finish(
+    arguments: Namespace, tables: Callable[[], str], summary: Callable[[], dict[str, Any]], *results: Any
+) -> None:
+    """Print the results, and write their report. In text, the answer and all warnings come before the `tables`."""
     account = account_of(*results)
     if arguments.json:
         found = summary()
@@ -79,13 +86,13 @@ def finish(arguments: Namespace, text: Callable[[], str], summary: Callable[[], 
         entries = [dict(zip(("source", "kind", "text"), entry, strict=True)) for entry in account]
         _print_json(found | {"warnings": warnings, "warning_codes": list(map(code_of, warnings)), "account": entries})
     else:
-        shown = text()
-        print(shown, *(f"Warning: {own}" for own in doubts(account) if own not in shown), sep="\n")
+        from jaxleslie._cli.terminal import opening
+
+        print(*opening(results), tables(), sep="\n\n")
     sys.stdout.flush()
     if arguments.out is not None:
         from jaxleslie._report.page import report
 
-        print("Writing the report", file=sys.stderr)
         page = report(arguments.out, *results)
         print(f"Wrote {page}, with its tables and plots beside it", file=sys.stderr)
         if arguments.open:

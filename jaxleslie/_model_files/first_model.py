@@ -106,7 +106,7 @@ def first_model(
         f"name = {_toml(target.stem)}",
         "",
         "# The years in which rates change: the step from that year to the next is the first with new rates.",
-        f"breakpoints = [{(first + last) // 2}]  # CHECK: the middle year. `jaxleslie grid` searches for better ones",
+        f"breakpoints = [{(first + last) // 2}]  # the middle year, for `fit`. `changes` weighs every year",
         "",
         "[counts]",
         f"file = {_relative(counts, target.parent)}",
@@ -130,6 +130,7 @@ def first_model(
         f"The life table grows by a factor of {float(table.growth_rate()):.4f} a year, "
         "and holds until the first breakpoint.",
     ]
+    guesses += ["Only survival may change, so a change in births would be put down to it."] * (not both)
     for name in names:
         own, meaning = _observation(name, data[name], ages[name], name == anchor, table, adult, errors[name])
         lines += ["", *own]
@@ -141,7 +142,7 @@ def first_model(
         )
     lines += [
         "",
-        "# What `jaxleslie grid` searches.",
+        "# What `jaxleslie changes` and `jaxleslie grid` search.",
         "[grid]",
         *[f"life_tables = {_toml(list(tables))}"] * (len(tables) > 1),
     ]

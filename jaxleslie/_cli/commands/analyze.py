@@ -6,7 +6,7 @@ from argparse import Namespace
 from jaxleslie._account import keeping, settled
 from jaxleslie._caveats import Caveat
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish
+from jaxleslie._cli.output import bare, check_destination, finish
 from jaxleslie._demography.analysis import Analysis, analyze
 from jaxleslie._tables.matrices import IsLifeTable, matrix_cells
 from jaxleslie._tables.readers import read_life_table
@@ -36,13 +36,13 @@ def run(arguments: Namespace) -> None:
     result = dataclasses.replace(result, account=settled(account))
 
     def text() -> str:
-        parts = [repr(dataclasses.replace(result, warnings=()))]
+        parts = [bare(result)]
         for name in ("sensitivity", "elasticity") if len(result.matrix) <= 12 else ():
             columns = {
                 f"{label}{' ' * result.labels[:j].count(label)}": getattr(result, name)[:, j]
                 for j, label in enumerate(result.labels)
             }
             parts.append(text_table({f"{name} (to \\ from)": result.labels} | columns))
-        return "\n\n".join([*parts, *(f"Warning: {own}" for own in result.warnings)])
+        return "\n\n".join(parts)
 
     finish(arguments, text, lambda: {name: own for name, own in vars(result).items() if name != "vital_rates"}, result)

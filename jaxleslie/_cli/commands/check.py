@@ -8,8 +8,9 @@ from typing import Any
 from jaxleslie._caveats import Caveat
 from jaxleslie._checks import refits, simulated_searches
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish, fit_summary, records
+from jaxleslie._cli.output import bare, check_destination, finish, fit_summary, records
 from jaxleslie._errors import InputError, choose
+from jaxleslie._report.answers import warnings_of
 from jaxleslie._search.grid import grid
 
 
@@ -56,10 +57,8 @@ def run(arguments: Namespace) -> None:
     warnings = list(dict.fromkeys([*result.warnings, *(text for _, own in found for text in own.warnings)]))
 
     def text() -> str:
-        tables = [repr(dataclasses.replace(own, warnings=())) for _, own in found]
-        return "\n\n".join(
-            ["\n".join(result._heading()), *tables, "\n".join(f"Warning: {own}" for own in warnings) or "No warnings."]
-        )
+        tables = ["\n".join(result._heading()), *(bare(own) for _, own in found)]
+        return "\n\n".join(["No warnings."] * (not warnings_of([result, *(own for _, own in found)])) + tables)
 
     def summary() -> dict[str, Any]:
         checked = [

@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish, fit_summary
+from jaxleslie._cli.output import bare, check_destination, finish, fit_summary
 from jaxleslie._estimation.central_intervals import check_level
 
 
@@ -22,7 +22,7 @@ def run(arguments: Namespace) -> None:
         result = intervals.fit
 
     def text() -> str:
-        return repr(result) if plain else "\n".join([*result._heading(), "", repr(intervals)])
+        return bare(result) if plain else "\n".join([*result._heading(), "", bare(intervals)])
 
     def summary() -> dict[str, Any]:
         columns = {key: own for key, own in intervals.columns.items() if key != "se"}

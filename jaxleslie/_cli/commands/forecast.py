@@ -4,15 +4,16 @@ from argparse import Namespace
 from typing import Any
 
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._changes.result import Changes
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish, records
+from jaxleslie._cli.output import bare, check_destination, finish, records
 from jaxleslie._forecast.forecast import forecast
 from jaxleslie._uncertainty.fit import Fit
 
 
 def run(arguments: Namespace) -> None:
     check_destination(arguments)
-    extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior))
+    extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior, Changes))
     options = {name: getattr(arguments, name) for name in ("ages", "threshold", "demographic", "draws", "seed")}
     result = forecast(fitted, arguments.years, scenarios=fitted.model.candidates.futures() | extra, **options)
 
@@ -24,4 +25,4 @@ def run(arguments: Namespace) -> None:
             "forecast": records(result._columns()),
         }
 
-    finish(arguments, lambda: f"{fitted._heading()[0]}\n{result!r}", summary, fitted, result)
+    finish(arguments, lambda: bare(result), summary, fitted, result)

@@ -1,12 +1,11 @@
 """`jaxleslie grid`: fit and rank many models."""
 
 from argparse import Namespace
-from functools import partial
 from typing import Any
 
 from jaxleslie._account import account_of
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish, records
+from jaxleslie._cli.output import bare, check_destination, finish, records
 from jaxleslie._errors import InputError
 from jaxleslie._model_files.load import load
 from jaxleslie._search.grid import grid
@@ -29,14 +28,12 @@ def run(arguments: Namespace) -> None:
         from jaxleslie._storage.checkpoint import Checkpoint
 
         checkpoint = Checkpoint(arguments.out / "checkpoint")
-    tables = None if arguments.life_table is None else [name.strip() for name in arguments.life_table.split(",")]
     settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk")}
     with inputs.cluster(arguments) as client:
-        searched = {"life_table": tables, "breakpoints": inputs.searched_breakpoints(arguments)}
         result = grid(
             [model for model, _ in loaded],
             counts,
-            **searched,
+            **inputs.searched(arguments),
             **settings,
             checkpoint=checkpoint,
             client=client,
@@ -53,4 +50,7 @@ def run(arguments: Namespace) -> None:
             "models": records(columns | flags),
         }
 
-    finish(arguments, partial(repr, result), summary, result)
+    def text() -> str:
+        return f"Best model. {bare(result.best)}\n\n{bare(result)}" if result._has_best else bare(result)
+
+    finish(arguments, text, summary, result)

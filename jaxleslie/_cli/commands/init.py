@@ -24,4 +24,4 @@ def run(arguments: Namespace) -> None:
     print(f"Wrote {target}. It assumes the following; edit the lines marked CHECK where that is wrong.")
     print(*(f"  - {guess}" for guess in guesses), "", sep="\n")
     print(*(f"Warning: {own}" for own in doubts(account)), sep="\n", end="\n\n" * bool(doubts(account)))
-    print(f"Next: jaxleslie grid {quoted(target)} --out results")
+    print(f"Next: jaxleslie changes {quoted(target)} --out results")

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxleslie._bayes.posterior import sample
 from jaxleslie._cli import inputs
-from jaxleslie._cli.output import check_destination, finish, records
+from jaxleslie._cli.output import bare, check_destination, finish, records
 from jaxleslie._errors import InputError
 
 
@@ -28,4 +28,4 @@ def run(arguments: Namespace) -> None:
             | {"parameters": records(result._columns())}
         )
 
-    finish(arguments, lambda: f"{model.name}\n{result!r}", summary, result)
+    finish(arguments, lambda: f"{model.name}\n{bare(result)}", summary, result)
