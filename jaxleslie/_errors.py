@@ -39,3 +39,10 @@ def at_least(value: object, minimum: int, what: str) -> None:
     """Raise unless `value` is a whole number no smaller than `minimum`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < minimum:
         raise InputError(f"{what} must be a whole number of {minimum} or more, not {value!r}.")
+
+
+def between(value: object, minimum: int, limit: int, what: str) -> None:
+    """Raise unless `value` is a whole number from `minimum` to `limit`, which is one of `_limits`."""
+    at_least(value, minimum, what)
+    if value.__index__() > limit:  # type: ignore[attr-defined]
+        raise InputError(f"{what} is {value:,}; the limit is {limit:,}.")

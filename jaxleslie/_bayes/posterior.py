@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie import _limits
 from jaxleslie._bayes.mixing import mixing
 from jaxleslie._bayes.nuts import nuts
 from jaxleslie._bayes.sir import sir
 from jaxleslie._bayes.smc import smc
 from jaxleslie._bayes.space import WIDTH, Space
 from jaxleslie._caveats import Caveat
-from jaxleslie._errors import InputError, at_least, choose
+from jaxleslie._errors import InputError, at_least, between, choose
 from jaxleslie._estimation.central_intervals import band, check_level, tails
 from jaxleslie._estimation.fit_record import versions
 from jaxleslie._estimation.objective import Objective
@@ -218,13 +219,13 @@ def sample(
     """
     choose(method, ("smc", "nuts", "sir"), "sampling method")
     for name, value, least in (
-        ("draws", draws, 16),
         ("seed", seed, 0),
         ("moves", moves, 1),
         ("warmup", warmup, 1),
         ("proposals", proposals, 1),
     ):
         at_least(value, least, name)
+    between(draws, 16, _limits.DRAWS, "draws")
     model, counts = bind(model, counts)
     task = prepare(explicit_variances(model, counts), counts)
     if not task.free.any():

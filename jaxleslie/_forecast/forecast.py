@@ -19,7 +19,7 @@ from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.effect import Effect
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Yearly
-from jaxleslie._errors import InputError, at_least, choose
+from jaxleslie._errors import InputError, at_least, between, choose
 from jaxleslie._estimation.central_intervals import band, check_level
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.preparation import Task
@@ -163,8 +163,10 @@ def forecast(
     `ages`, `stage` and `region` choose the animals counted. `threshold` marks quasi-extinction, by default
     a tenth of their present number. `demographic` adds chance in births and deaths.
     """
+    if not isinstance(result, Optimum | Posterior):
+        raise InputError(f"forecast takes a Fit or a Posterior, not {type(result).__name__}. Of a grid, use `best`.")
     at_least(years, 1, "years")
-    at_least(draws, 1, "draws")
+    between(draws, 1, _limits.DRAWS, "draws")
     at_least(seed, 0, "seed")
     check_level(level)
     if years > _limits.YEARS or (threshold is not None and not threshold >= 0):
@@ -173,6 +175,8 @@ def forecast(
     scenarios = scenarios or task.model.candidates.futures()
     past = years_of(task.model, task.counts)
     future = range(past[-1], past[-1] + years + 1)
+    if draws * (len(past) + len(future) * len(scenarios)) > _limits.FORECAST_VALUES:
+        raise InputError(f"draws times years times scenarios is past the limit of {_limits.FORECAST_VALUES:,}.")
     changes = {str(name): _changes(task, name, own, future[0]) for name, own in scenarios.items()}
     task.model.axes.mask(ages, stage, region, "the forecast")  # refuse a bad group before any refit
     if isinstance(result, Changes):  # it has a task for each life table

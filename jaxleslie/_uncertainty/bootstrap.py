@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleslie import _limits
 from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
-from jaxleslie._errors import InputError, at_least
+from jaxleslie._errors import InputError, at_least, between
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import leverages
 from jaxleslie._estimation.objective import Objective
@@ -54,7 +55,7 @@ def simulate(optimum: Optimum, replicates: int, seed: int) -> Datasets:
     A maximum-likelihood variance is too small when many parameters are fitted, so each is raised by the
     ratio of its series' surveys to those left spare.
     """
-    at_least(replicates, 1, "replicates")
+    between(replicates, 1, _limits.DRAWS, "replicates")
     at_least(seed, 0, "seed")
     if not optimum.converged:
         raise InputError(f"The fit is not at an optimum ({optimum.status}), so it cannot be simulated from.")

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie import _limits
 from jaxleslie._caveats import Caveat, having
-from jaxleslie._errors import InputError, at_least
+from jaxleslie._errors import InputError, between
 from jaxleslie._estimation.central_intervals import normal_quantile
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.objective import Objective
@@ -90,7 +91,7 @@ def _check_profile(fit: Optimum, pins: Pins) -> None:
 
 
 def profile(optimum: Optimum, of: Quantities, level: float, points: int) -> Profile:
-    at_least(points, 3, "points")
+    between(points, 3, _limits.PROFILE_POINTS, "points")
     root = normal_quantile(level)
 
     def work(fit: Optimum, pins: Pins) -> tuple[Limits, dict[str, Any]]:
@@ -141,7 +142,7 @@ def _over_grid(fit: Optimum, pins: Pins, axes: list[np.ndarray]) -> Float[np.nda
 
 
 def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], points: int) -> Surface:
-    at_least(points, 3, "points")
+    between(points, 3, _limits.PROFILE_POINTS, "points")
 
     def work(fit: Optimum, pins: Pins) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if len(set(pins.names)) != 2 or len(pins.names) != 2:
