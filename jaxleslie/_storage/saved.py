@@ -3,7 +3,6 @@
 import io
 import os
 import zipfile
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from jaxleslie._storage.codec import decode, encode
 from jaxleslie._storage.versions import read_manifest, write_manifest
 
 KIND = "jaxleslie result"
-DAMAGED = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
+DAMAGED = (KeyError, ValueError, TypeError, AttributeError, IndexError, OverflowError, RecursionError)
 
 
 def archive(result: Any) -> bytes:
@@ -39,13 +38,26 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     write_atomically(Path(path), archive(result))
 
 
+def _unzip(content: bytes) -> dict[str, bytes]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as packed:
+            return {name: packed.read(name) for name in packed.namelist()}
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged header can name any compression or encryption, each with errors of its own
+        raise ValueError("not a whole archive") from error
+
+
 def restore(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
     """Read back what `save` wrote. `custom` lists any classes and functions of your own that the model uses."""
     try:
-        with zipfile.ZipFile(path) as packed:
-            manifest = read_manifest(packed.read("manifest.json"), KIND, path)
-            names = (name for name in packed.namelist() if name.endswith(".npy"))
-            arrays = {name[:-4]: np.load(io.BytesIO(packed.read(name)), allow_pickle=False) for name in names}
+        members = _unzip(path.read() if hasattr(path, "read") else Path(path).read_bytes())
+        manifest = read_manifest(members["manifest.json"], KIND, path)
+        arrays = {
+            name[:-4]: np.load(io.BytesIO(content), allow_pickle=False)
+            for name, content in members.items()
+            if name.endswith(".npy")
+        }
         try:
             return decode(manifest["content"], arrays, custom)
         except InputError as error:
@@ -54,5 +66,5 @@ def restore(path: str | os.PathLike[str], *, custom: Iterable[Any] = ()) -> Any:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except DAMAGED:
+    except (EOFError, *DAMAGED):
         raise InputError(f"{path} is damaged, or was not saved by jaxleslie.") from None
