@@ -23,8 +23,32 @@ def _is_record(thing: Any) -> bool:
     return dataclasses.is_dataclass(thing) and not inspect.isclass(thing)
 
 
-def encode(thing: Any, arrays: dict[str, np.ndarray] | None) -> Any:
-    """JSON for `thing`. Large arrays go into `arrays`, if that is given."""
+def _alike(first: Any, second: Any) -> bool:
+    """Whether two things are one, or are functions made by one definition from the same objects."""
+
+    def ingredients(function: Any) -> list[int]:
+        held = [cell.cell_contents for cell in function.__closure__ or ()]
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        return [id(own) for own in (function.__code__, *held, *defaults)]
+
+    if inspect.isfunction(first) and inspect.isfunction(second):
+        return ingredients(first) == ingredients(second)
+    return first is second
+
+
+def _claim(tag: str, thing: Any, claimed: dict[str, Any]) -> str:
+    """`tag`, unless it already stands for something else: a file keeps only the names of a user's own parts."""
+    if not _alike(claimed.setdefault(tag, thing), thing):
+        raise InputError(
+            f"Two different functions or classes of your own are both called {tag.removeprefix('custom.')}, "
+            "and a saved file knows them only by name. Define each with `def` or `class`, under a name of its own."
+        )
+    return tag
+
+
+def encode(thing: Any, arrays: dict[str, np.ndarray] | None, claimed: dict[str, Any] | None = None) -> Any:
+    """JSON for `thing`. Large arrays go into `arrays`, if that is given. `claimed` holds what each tag so far means."""
+    claimed = {} if claimed is None else claimed
     if isinstance(thing, np.generic):
         thing = thing.item()
     if isinstance(thing, Caveat):
@@ -41,21 +65,26 @@ def encode(thing: Any, arrays: dict[str, np.ndarray] | None) -> Any:
         arrays[key := f"array{len(arrays)}"] = array
         return {"array": key}
     if isinstance(thing, list | tuple):
-        return {"list" if isinstance(thing, list) else "tuple": [encode(item, arrays) for item in thing]}
+        return {"list" if isinstance(thing, list) else "tuple": [encode(item, arrays, claimed) for item in thing]}
     if isinstance(thing, dict):
-        return {"dict": [[encode(key, arrays), encode(item, arrays)] for key, item in thing.items()]}
+        return {"dict": [[encode(key, arrays), encode(item, arrays, claimed)] for key, item in thing.items()]}
     if _is_record(thing):
-        fields = {name: encode(getattr(thing, own.name), arrays) for name, own in tags.stored_fields(thing).items()}
-        return {"class": tags.tag_of(type(thing)), "fields": fields}
+        fields = {
+            name: encode(getattr(thing, own.name), arrays, claimed) for name, own in tags.stored_fields(thing).items()
+        }
+        return {"class": _claim(tags.tag_of(type(thing)), type(thing), claimed), "fields": fields}
     if callable(thing):
-        return {"function": tags.tag_of(thing)}
+        return {"function": _claim(tags.tag_of(thing), thing, claimed)}
     raise InputError(f"A {type(thing).__name__} cannot be saved. Keep to numbers, text, arrays and modules in a model.")
 
 
 def decode(stored: Any, arrays: Any, custom: Iterable[Any] = ()) -> Any:
+    custom = list(custom)
     known = tags.known() | {tags.custom_tag(own): own for own in custom}
 
     def named(tag: str) -> Any:
+        for own in (own for own in custom if tags.custom_tag(own) == tag):
+            _claim(tag, own, known)
         if tag in known:
             return known[tag]
         if tag.startswith("custom."):

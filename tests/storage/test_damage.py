@@ -19,3 +19,28 @@ def test_no_flipped_bit_gives_another_error_or_other_numbers():
             assert jl.restore(io.BytesIO(damaged))["x"].tolist() == [0] * 300
             refused -= 1
     assert refused > 4 * len(whole)
+
+
+def driven_by(*functions):
+    effects = [
+        jl.Covariates(f"effect{i}", "fecundity", years=[2000], data=[1.0], module=eqx.nn.Lambda(function))
+        for i, function in enumerate(functions)
+    ]
+    return jl.Model(toy.table(), effects=effects)
+
+
+def times(slope):
+    def scaled(x):
+        return slope * x
+
+    return scaled
+
+
+@pytest.mark.parametrize("pair", [(lambda x: x, lambda x: -x), (times(1.0), times(2.0))])
+def test_two_functions_of_one_name_are_refused_in_saving_and_in_restoring(pair, tmp_path):
+    with pytest.raises(jl.InputError, match="both called"):
+        jl.save(driven_by(*pair), tmp_path / "both.npz")
+    jl.save(driven_by(pair[0], pair[0]), tmp_path / "one.npz")
+    with pytest.raises(jl.InputError, match="both called"):
+        jl.restore(tmp_path / "one.npz", custom=pair)
+    assert jl.restore(tmp_path / "one.npz", custom=pair[:1]).effects[1].module.fn.content is pair[0]
