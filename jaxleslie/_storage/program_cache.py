@@ -1,6 +1,7 @@
 """Traced programs on disk.
 
 JAX's compilation cache spares compiling, but only after tracing; this spares the tracing.
+Only the commands import this module, and for them it also has damaged entries of JAX's cache replaced.
 """
 
 import contextlib
@@ -15,6 +16,9 @@ import jax
 import numpy as np
 
 from jaxleslie._files import write_atomically
+from jaxleslie._storage.cache_repair import replace_damaged_entries
+
+replace_damaged_entries()
 
 
 @cache

@@ -2,6 +2,9 @@
 
 import contextlib
 import io
+import os
+import subprocess
+import sys
 
 import numpy as np
 
@@ -44,3 +47,24 @@ def test_two_functions_of_one_name_are_refused_in_saving_and_in_restoring(pair, 
     with pytest.raises(jl.InputError, match="both called"):
         jl.restore(tmp_path / "one.npz", custom=pair)
     assert jl.restore(tmp_path / "one.npz", custom=pair[:1]).effects[1].module.fn.content is pair[0]
+
+
+CACHED = """
+import os, pathlib, warnings, jax
+import jaxleslie._storage.program_cache
+warnings.simplefilter("error")
+run = lambda: jax.jit(lambda x: x + 1)(1.0)
+run()
+(entry,) = pathlib.Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob("*-cache")
+size = entry.stat().st_size
+os.truncate(entry, size // 2)
+jax.clear_caches()
+assert run() == 2 and entry.stat().st_size > 0.9 * size
+"""
+
+
+@pytest.mark.slow
+def test_a_truncated_entry_of_the_compilation_cache_is_replaced(tmp_path):
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    done = subprocess.run([sys.executable, "-c", CACHED], env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
