@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
 from jaxleslie._errors import InputError, choose
@@ -15,7 +15,7 @@ from jaxleslie._estimation.preparation import Task
 from jaxleslie._estimation.starting_values import size_names
 from jaxleslie._model import likelihood
 from jaxleslie._model.model import Model
-from jaxleslie._observation.families import Normal
+from jaxleslie._observation.families import Gaussian, LogNormal, Normal
 from jaxleslie._observation.kinds import Composition, Count, Rate, Ratio
 from jaxleslie._parameters.prior import Prior, weak_prior
 from jaxleslie._parameters.tree import evolve
@@ -115,17 +115,30 @@ class Space:
         """The task's vector and the latent variables. Under a backwards solve, the size's slot holds its target."""
         task, x = self.task, list(self.task.start)
         limited = [task.layout.specs[slot].sum_limit is not None for slot in self.slots]
-        for i in np.argsort(limited, kind="stable"):
+        solved = np.isin(self.slots, [self.backwards.slot] if self.backwards else [])
+        for i in np.lexsort((limited, solved)):  # what depends on other parameters comes after them
             slot = self.slots[i]
             if slot in self.masses:
                 below = jnp.asarray(self.allowed(slot, x)) @ np.triu(np.ones((len(self.masses[slot][0]),) * 2))
                 index = jnp.sum(below[:-1] < jnp.maximum(ndtr(z[i]), 1e-300) * below[-1])
                 x[slot] = jnp.where(below[-1] > 0, self.masses[slot][0][0] + index, jnp.nan)
             elif self.backwards and slot == self.backwards.slot:
-                x[slot] = self.backwards.prior.from_normal(z[i], 0, np.inf)
+                x[slot] = self._target(self.backwards, z[i], x)
             else:
                 x[slot] = self.priors[slot].from_normal(z[i], task.lower[slot], task.upper[slot])
         return jnp.stack(x), z[len(self.slots) :]
+
+    def _target(self, backwards: Backwards, z: Array, x: list[Any]) -> Array:
+        """The prediction for a backwards survey: normal about its value, with any sd that the family adds to its own."""
+        model, counts = self.task.objective.parts(jnp.stack(x), jnp.asarray(self.task.inputs))
+        error = next(part.error for part in model.observations if part.name == backwards.series)
+        if not isinstance(error, Gaussian) or error.sd is None:
+            return backwards.prior.from_normal(z, 0, np.inf)
+        series, value = counts[backwards.series], backwards.prior.a
+        sd = error.spread(series.values, series)[backwards.survey]
+        sd = value * jnp.sqrt(jnp.expm1(sd**2)) if isinstance(error, LogNormal) else sd
+        negative = ndtr(-value / sd)
+        return value + sd * ndtri(jnp.clip(negative + (1 - negative) * ndtr(z), 1e-300, 1 - 1e-16))
 
     def standard(self, x: np.ndarray, latent: np.ndarray) -> np.ndarray:
         """A point near `x`, for samplers to start from. Whole-number and backwards dimensions get 0."""
