@@ -46,3 +46,10 @@ def between(value: object, minimum: int, limit: int, what: str) -> None:
     at_least(value, minimum, what)
     if value.__index__() > limit:  # type: ignore[attr-defined]
         raise InputError(f"{what} is {value:,}; the limit is {limit:,}.")
+
+
+def absence(package: str, error: ImportError) -> str:
+    """Why an optional package did not import, ending in the verb for the remedy."""
+    if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == package:
+        return "which is not installed: install"
+    return f"which is installed but does not import ({error}): upgrade"

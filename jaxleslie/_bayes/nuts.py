@@ -1,6 +1,7 @@
 """NumPyro's No-U-Turn sampler, started from the maximum-likelihood fit and its Hessian."""
 
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxleslie._bayes.space import WIDTH, Draws, Space
-from jaxleslie._errors import InputError
+from jaxleslie._errors import InputError, absence
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._parameters.tree import float64
 from jaxleslie._progress import Report
@@ -20,12 +21,26 @@ from jaxleslie._uncertainty.delta_method import latent_of
 CHAINS, STRIDE = 4, 50
 
 
+def _statistics(state: Any) -> dict[str, Array]:
+    """What ArviZ's diagnostics read of each transition, under its names."""
+    return {
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "lp": -state.potential_energy,
+        "acceptance_rate": state.accept_prob,
+        "n_steps": state.num_steps,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
 def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report: Report) -> Draws:
     """Whole-number parameters have no gradient, so before each NUTS step they are drawn by enumeration (Gibbs)."""
     try:
         from numpyro.infer.hmc import hmc
-    except ImportError:
-        raise InputError('NUTS needs NumPyro: install the "bayes" extra, or use method "smc".') from None
+    except ImportError as error:
+        raise InputError(
+            f'NUTS needs NumPyro, {absence("numpyro", error)} the "bayes" extra, or use method "smc".'
+        ) from None
 
     task, whole, smooth = space.task, space.task.whole & space.task.free, space.smooth
     if not len(smooth):
@@ -78,7 +93,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
             energy, gradient = jax.value_and_grad(potential_given(years))(state.z)
             state = state._replace(potential_energy=energy, z_grad=gradient)
         state = advance(state, model_args=(years,))
-        return (state, years), (state.z, years, state.diverging)
+        return (state, years), (state.z, years, _statistics(state))
 
     keys, each = jax.random.split(jax.random.PRNGKey(seed), CHAINS), max(-(-draws // CHAINS), 4)
     begin = jax.jit(begin)
@@ -93,14 +108,27 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
     def chain(index: int) -> Any:
         carry, parts = starts[index], []
         for stride in range(strides):
+            if stopped.is_set():
+                return None
             carry, part = run(carry, jax.random.fold_in(keys[index], 2 + stride))
             parts.append(jax.tree.map(np.asarray, part))
             done.append(index)
             report(len(done) / (CHAINS * strides))
-        return [np.concatenate(field)[warmup : warmup + each] for field in zip(*parts, strict=True)]
+        return jax.tree.map(lambda *own: np.concatenate(own)[warmup : warmup + each], *parts)
 
+    stopped = threading.Event()
     with ThreadPoolExecutor(cores()) as pool:
-        z, years, diverged = (np.concatenate(field) for field in zip(*pool.map(chain, range(CHAINS)), strict=True))
+        try:
+            running = [pool.submit(chain, index) for index in range(CHAINS)]
+            # An endless wait cannot be interrupted on Windows.
+            while (waited := wait(running, 0.2, FIRST_EXCEPTION)).not_done:
+                for ended in waited.done:
+                    ended.result()
+            chains = [own.result() for own in running]
+        finally:  # after an error or an interrupt, the pool would otherwise wait for every chain to end
+            stopped.set()
+    z, years, statistics = jax.tree.map(lambda *own: np.concatenate(own), *chains)
+    diverged = statistics["diverging"]
 
     def describe(z: Array, years: Any) -> tuple[Array, Array]:
         x, latent = natural(z, years)
@@ -116,4 +144,5 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
         latent.reshape(CHAINS, each, latent.shape[-1]),
         figures,
         [problem] * bool(diverged.mean() > 0.01),
+        statistics={name: own.reshape(CHAINS, each) for name, own in statistics.items()},
     )

@@ -16,7 +16,7 @@ from jaxleslie._bayes.sir import sir
 from jaxleslie._bayes.smc import smc
 from jaxleslie._bayes.space import WIDTH, Space
 from jaxleslie._caveats import Caveat
-from jaxleslie._errors import InputError, at_least, between, choose
+from jaxleslie._errors import InputError, absence, at_least, between, choose
 from jaxleslie._estimation.central_intervals import band, check_level, tails
 from jaxleslie._estimation.fit_record import versions
 from jaxleslie._estimation.objective import Objective
@@ -61,6 +61,7 @@ class Posterior(Displayed):
     converged: bool
     warnings: tuple[Caveat, ...]
     versions: dict[str, str] = field(default_factory=versions)
+    statistics: dict[str, Float[np.ndarray, "chain draw"]] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, " draw"]:
         choose(name, self.names, "sampled parameter")
@@ -147,11 +148,14 @@ class Posterior(Displayed):
         return frame(columns_of(rows))
 
     def to_arviz(self, *, seed: int = 0) -> Any:
-        """The draws, pointwise log likelihood, predictive draws and data, as ArviZ's own object."""
+        """The draws, pointwise log likelihood, predictive draws and data, as ArviZ's own object.
+
+        After NUTS it also has `sample_stats`. NetCDF allows no "/" in a name, so that becomes "_per_".
+        """
         try:
             import arviz
-        except ImportError:
-            raise InputError('ArviZ is not installed: install the "bayes" extra.') from None
+        except ImportError as error:
+            raise InputError(f'to_arviz needs ArviZ, {absence("arviz", error)} the "bayes" extra.') from None
 
         def by_chain(values: np.ndarray) -> np.ndarray:
             return values.reshape(*self.deviance.shape, *values.shape[1:])
@@ -164,6 +168,8 @@ class Posterior(Displayed):
             "posterior_predictive": {name: by_chain(own[0]) for name, own in self._replicated(seed).items()},
             "observed_data": {name: series.values for name, series in self.counts.series.items()},
         }
+        groups = {group: _exportable(own) for group, own in groups.items()}
+        groups |= {"sample_stats": self.statistics} if self.statistics else {}
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def _heading(self) -> list[str]:
@@ -177,6 +183,17 @@ class Posterior(Displayed):
     def _columns(self) -> Columns:
         pooled = band(self.draws.reshape(-1, len(self.names)), 0.95, method="inverted_cdf")
         return {"name": self.names} | pooled | {"ess": self.ess, "rhat": self.rhat}
+
+
+def _exportable(named: dict[str, Any]) -> dict[str, Any]:
+    """The same values under names that NetCDF allows, and that are not those of ArviZ's axes."""
+    taken, renamed = {"chain", "draw"}, {}
+    for name in sorted(named, key=lambda name: ("/" in name, name)):
+        renamed[name] = name.replace("/", "_per_")
+        while renamed[name] in taken:
+            renamed[name] += "_"
+        taken.add(renamed[name])
+    return {renamed[name]: own for name, own in named.items()}
 
 
 def _pointwise(model: Any, counts: Counts) -> dict[str, Array]:
@@ -278,4 +295,5 @@ def sample(
         found.figures,
         not problems,
         tuple(warnings),
+        statistics=found.statistics or {},
     )

@@ -202,6 +202,7 @@ class Draws(NamedTuple):
     figures: dict[str, float]
     problems: list[str]
     ess: float | None = None
+    statistics: dict[str, Float[np.ndarray, "chain draw"]] | None = None
 
 
 def draws_at(space: Space, z: Float[np.ndarray, "chain draw dimension"], *rest: Any) -> Draws:

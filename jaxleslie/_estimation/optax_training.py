@@ -15,6 +15,9 @@ from jaxleslie._parameters.tree import float64
 from jaxleslie._solve.batch import Solution
 from jaxleslie._solve.step import DEGENERATE, NOT_FINITE, STALLED, pressed
 
+STRIDE = 200
+"""Steps in one call of compiled code, which Ctrl-C cannot interrupt."""
+
 
 def constrain(optimizer: Any) -> Any:
     """Wrap an optax optimiser for a `Model`: it then moves only free parameters, and keeps them within bounds.
@@ -88,7 +91,7 @@ def train(task: Task, optimizer: Any, steps: int) -> Solution:
     def loss(u: Any) -> Any:
         return task.objective.nll(_clip(u, lower, upper) * unit, task.inputs)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(_: Any, carry: Any) -> Any:
         u, state, best, lowest = carry
         value, gradient = jax.value_and_grad(loss)(u)
         gradient = jnp.where(pressed(u, gradient, lower, upper), 0, gradient)
@@ -99,16 +102,19 @@ def train(task: Task, optimizer: Any, steps: int) -> Solution:
             state,
             jnp.where(better, u, best),
             jnp.where(better, value, lowest),
-        ), None
+        )
 
     @jax.jit
-    def run(u: Any) -> Any:
-        *_, best, lowest = lax.scan(step, (u, optimizer.init(u), u, jnp.inf), length=steps)[0]
+    def finish(best: Any, lowest: Any) -> Any:
         x = jnp.where(best <= lower, task.lower, jnp.where(best >= upper, task.upper, best * unit))
         x = jnp.where(lower < upper, x, task.start)
         return x, lowest, task.objective.joint(x, task.inputs, task.objective.latent_at(x, task.inputs)).degenerate
 
-    x, value, degenerate = map(np.asarray, run(task.start / unit))
+    u, advance = jnp.asarray(task.start / unit), jax.jit(lambda carry, count: lax.fori_loop(0, count, step, carry))
+    carry = u, optimizer.init(u), u, np.array(np.inf)
+    for done in range(0, steps, STRIDE):
+        carry = jax.block_until_ready(advance(carry, min(STRIDE, steps - done)))
+    x, value, degenerate = map(np.asarray, finish(*carry[2:]))
     status = NOT_FINITE if not np.isfinite(value) else DEGENERATE if degenerate else STALLED
     unknown = np.zeros((1, len(x)))
     return Solution(x[None], value[None], unknown, np.array([status]), np.array([steps]), unknown[:, None])
