@@ -1,9 +1,20 @@
 """Running independent jobs here, or on the workers of a Dask client."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
+
+import jax
+
+from jaxleslie._errors import InputError
+from jaxleslie._version import __version__
+
+PATIENCE = 5
+"""Seconds between looks at a cluster that has finished nothing."""
 
 K = TypeVar("K")
 R = TypeVar("R")
@@ -16,21 +27,104 @@ def run_jobs(jobs: Iterable[tuple[K, Callable[[], R]]], client: Any = None) -> I
             yield key, job()
         return
 
-    from distributed import wait
-
-    jobs, pending = iter(jobs), dict[Any, K]()
+    cluster, jobs, pending = _Cluster(client), iter(jobs), dict[Any, K]()
     try:
         while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(pending)
+            room = 2 * max(cluster.threads(), 1) - len(pending)
             for key, job in islice(jobs, max(room, 0)):
-                pending[client.submit(partial(_call, job), pure=False, retries=1)] = key
+                with cluster.watched():
+                    pending[client.submit(partial(_call, job), pure=False, retries=1)] = key
             if not pending:
                 return
-            for future in wait(list(pending), return_when="FIRST_COMPLETED").done:
-                result = future.result()
+            for future, result in cluster.finished(list(pending)):
                 yield pending.pop(future), result
     finally:
-        client.cancel(list(pending))
+        if pending and client.status == "running":
+            with suppress(OSError):
+                client.cancel(list(pending))
+
+
+class _Cluster:
+    """A Dask client, whose failures are put in plain words."""
+
+    def __init__(self, client: Any) -> None:
+        if not hasattr(client, "nthreads"):
+            raise InputError(f"client takes a dask.distributed.Client, not {type(client).__name__}.")
+        self.client, self.checked, self.idle = client, set[str](), False
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        from distributed import KilledWorker
+        from distributed.comm import CommClosedError
+
+        lost = InputError(
+            "The Dask scheduler was lost, or cancelled the work. Start it again; "
+            "a grid with a checkpoint resumes from its finished chunks."
+        )
+        if self.client.status != "running":
+            raise lost
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                "Dask workers died again and again on one job, perhaps for want of memory. Use a smaller `chunk`."
+            ) from error
+        except Exception as error:
+            if isinstance(error, CancelledError | CommClosedError) or self.client.status != "running":
+                raise lost from error
+            raise
+
+    def threads(self) -> int:
+        """The threads of all workers. Those that are new have their versions checked."""
+        with self.watched():
+            workers = self.client.nthreads()
+            if new := sorted(set(workers) - self.checked):
+                self.checked.update(new)
+                _check_versions(self.client.run(_version_probe(), workers=new, on_error="ignore"))
+        if not workers and not self.idle:
+            warnings.warn("The Dask cluster has no workers. Waiting for one to join.", stacklevel=1)
+        self.idle = not workers
+        return sum(workers.values())
+
+    def finished(self, futures: list[Any]) -> list[tuple[Any, Any]]:
+        """The futures that have ended, with their results; none, if a wait of `PATIENCE` ends none."""
+        from distributed import wait
+
+        with self.watched():
+            try:
+                done = wait(futures, timeout=PATIENCE, return_when="FIRST_COMPLETED").done
+            except TimeoutError:
+                return []
+            return [(future, future.result()) for future in done]
+
+
+def _version_probe() -> Callable[[], dict[str, str]]:
+    """A nested function travels whole, so it runs even on a worker that lacks this package."""
+
+    def probe() -> dict[str, str]:
+        import importlib
+
+        found = {}
+        for name in ("jaxleslie", "jax"):
+            try:
+                found[name] = importlib.import_module(name).__version__
+            except ImportError:
+                found[name] = "none"
+        return found
+
+    return probe
+
+
+def _check_versions(by_worker: dict[str, dict[str, str]]) -> None:
+    for worker, found in by_worker.items():
+        if found["jaxleslie"] != __version__:
+            raise InputError(
+                f"The Dask worker {worker} has jaxleslie {found['jaxleslie']}, but this is {__version__}. "
+                "Install the same version on every worker."
+            )
+    if others := sorted({found["jax"] for found in by_worker.values()} - {jax.__version__}):
+        message = f"Dask workers have JAX {', '.join(others)}, but this is {jax.__version__}: last digits may differ."
+        warnings.warn(message, stacklevel=1)
 
 
 def run_slices(
