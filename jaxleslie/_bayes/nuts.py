@@ -97,7 +97,7 @@ def nuts(space: Space, fit: Optimum, draws: int, warmup: int, seed: int, report:
 
     keys, each = jax.random.split(jax.random.PRNGKey(seed), CHAINS), max(-(-draws // CHAINS), 4)
     begin = jax.jit(begin)
-    starts, strides, done = [begin(key) for key in keys], -(-(warmup + each) // STRIDE), []
+    starts, strides, done = [begin(key) for key in keys], -(-(warmup + each) // STRIDE), list[int]()
     run = (
         jax.jit(lambda carry, key: lax.scan(step, carry, jax.random.split(key, STRIDE)))
         .lower(starts[0], keys[0])

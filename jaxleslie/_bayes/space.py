@@ -116,7 +116,7 @@ class Space:
         task, x = self.task, list(self.task.start)
         limited = [task.layout.specs[slot].sum_limit is not None for slot in self.slots]
         solved = np.isin(self.slots, [self.backwards.slot] if self.backwards else [])
-        for i in np.lexsort((limited, solved)):  # what depends on other parameters comes after them
+        for i in np.lexsort(np.array([limited, solved])):  # what depends on other parameters comes after them
             slot = self.slots[i]
             if slot in self.masses:
                 below = jnp.asarray(self.allowed(slot, x)) @ np.triu(np.ones((len(self.masses[slot][0]),) * 2))
@@ -129,7 +129,7 @@ class Space:
         return jnp.stack(x), z[len(self.slots) :]
 
     def _target(self, backwards: Backwards, z: Array, x: list[Any]) -> Array:
-        """The prediction for a backwards survey: normal about its value, with any sd that the family adds to its own."""
+        """A backwards survey's prediction: normal about its value, with any sd that the family adds to its own."""
         model, counts = self.task.objective.parts(jnp.stack(x), jnp.asarray(self.task.inputs))
         error = next(part.error for part in model.observations if part.name == backwards.series)
         if not isinstance(error, Gaussian) or error.sd is None:

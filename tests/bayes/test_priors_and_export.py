@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pytest
 import toy

@@ -1,4 +1,4 @@
-"""A cluster that goes wrong. It runs in this process, with no sockets."""
+"""A cluster that goes wrong. It runs in this process."""
 
 import threading
 from functools import partial
@@ -15,7 +15,13 @@ JOBS = [(i, partial(pow, i, 2)) for i in range(5)]
 @pytest.fixture
 def client(monkeypatch):
     monkeypatch.setattr(jobs, "PATIENCE", 0.1)
-    options = {"processes": False, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, timeout=1) as own:
         yield own
 
@@ -37,6 +43,8 @@ def test_a_worker_of_another_version_is_refused(client, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Dask cluster has no workers")
 def test_a_lost_scheduler_is_named(client):
-    threading.Timer(0.3, client.cluster.sync, [client.cluster.scheduler.close]).start()
-    with pytest.raises(jl.InputError, match="scheduler was lost"):
-        list(jobs.run_jobs(JOBS, client))
+    with Client(client.cluster.scheduler_address, timeout=1) as remote:
+        client.close()
+        threading.Timer(0.3, client.cluster.close).start()
+        with pytest.raises(jl.InputError, match="scheduler was lost"):
+            list(jobs.run_jobs(JOBS, remote))

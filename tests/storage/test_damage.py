@@ -6,7 +6,10 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import numpy as np
+import pytest
+import toy
 
 import jaxleslie as jl
 from jaxleslie._storage import saved
