@@ -12,6 +12,7 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import Vetting, overfitting
 from jaxleslie._estimation.objective import Objective, examine
 from jaxleslie._estimation.preparation import Task, Vector
+from jaxleslie._estimation.survival_cap import capping
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import map_parameters
@@ -111,6 +112,8 @@ def conclude(
 
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]
+
+    notes = [*notes, *capping(task, x, z)]
 
     free = task.free
     return cls(

@@ -20,6 +20,7 @@ from jaxleslie._dynamics.effect import Effect
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Yearly
 from jaxleslie._errors import InputError, at_least, between, choose
+from jaxleslie._estimation import survival_cap
 from jaxleslie._estimation.central_intervals import band, check_level
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.preparation import Task
@@ -163,8 +164,8 @@ def forecast(
     `ages`, `stage` and `region` choose the animals counted. `threshold` marks quasi-extinction, by default
     a tenth of their present number. `demographic` adds chance in births and deaths.
     """
-    if not isinstance(result, Optimum | Posterior):
-        raise InputError(f"forecast takes a Fit or a Posterior, not {type(result).__name__}. Of a grid, use `best`.")
+    if not isinstance(result, Optimum | Posterior | Changes):
+        raise InputError(f"forecast takes a Fit, Posterior or Changes, not {type(result).__name__}. A grid has `best`.")
     at_least(years, 1, "years")
     between(draws, 1, _limits.DRAWS, "draws")
     at_least(seed, 0, "seed")
@@ -199,7 +200,7 @@ def forecast(
             paths[name] = likelihood.run(
                 ahead,
                 future,
-                lambda c: (c.tally(mask), c.shortfall.sum()),
+                lambda c: (c.tally(mask), c.shortfall.sum(), survival_cap.is_capped(c)),
                 chance if demographic else None,
                 numbers[-1],
             )
@@ -210,7 +211,11 @@ def forecast(
         kernel = Kernel(jax.vmap(partial(project, own), (0, 0, 0, None)), batched=3, shared=1)
         parts.append(kernel.map(64, x, z, i * draws + np.arange(len(x)), shared=(own.inputs,)))
     history, found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    for name, (_, shortfall) in found.items():
+    warnings = list(dict.fromkeys([*result.warnings, *warnings]))  # a forecast is no better than what it rests on
+    for name, (_, shortfall, capped) in found.items():
+        if (share := capped[:, :-1].mean()) > survival_cap.OFTEN:
+            message = f"Capped: under {name!r}, survival would pass 1 in {share:.0%} of years, and is held at 1."
+            warnings.append(Caveat("survival_capped", message, survival_cap.REMEDY))
         if short := (shortfall[:, :-1] > 0).any(axis=1).mean():
             message = f"Too few animals: under {name!r}, removals exceed the animals present in {short:.0%} of draws."
             warnings.append(Caveat("too_few_animals", message, "Check the scenario's units.", brief=True))

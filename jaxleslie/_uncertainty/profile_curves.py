@@ -12,7 +12,7 @@ from jaxleslie import _limits
 from jaxleslie._caveats import Caveat, having
 from jaxleslie._errors import InputError, between
 from jaxleslie._estimation.central_intervals import normal_quantile
-from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.fit_record import UNSOUND, Optimum
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._model import likelihood
 from jaxleslie._parameters.tree import as_floats
@@ -100,7 +100,7 @@ def profile(optimum: Optimum, of: Quantities, level: float, points: int) -> Prof
         return limits, _curves(fit, pins, limits, points)
 
     fit, pins, (limits, curves) = profiled(optimum, of, work)
-    warnings = limit_warnings(optimum, fit, pins, limits)
+    warnings = [*limit_warnings(optimum, fit, pins, limits), *having(fit.warnings, *UNSOUND)]
     return Profile(fit, "profile", level, limit_columns(pins, limits), tuple(warnings), curves)
 
 
@@ -158,4 +158,4 @@ def surface(optimum: Optimum, names: tuple[str, str], values: tuple[Any, Any], p
         return axes[0], axes[1], _over_grid(fit, pins, axes)
 
     fit, pins, found = profiled(optimum, list(names), work)
-    return Surface(names, pins.estimate, *found, tuple(having(fit.notes, "refitted")))
+    return Surface(names, pins.estimate, *found, tuple(having(fit.warnings, "refitted", *UNSOUND)))

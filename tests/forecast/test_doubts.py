@@ -1,6 +1,9 @@
 """What a forecast refuses, and what it warns of."""
 
+from dataclasses import replace
+
 import pytest
+import toy
 
 import jaxleslie as jl
 
@@ -15,3 +18,17 @@ def test_sizes_past_their_limits_are_refused_at_once(small):
     }.items():
         with pytest.raises(jl.InputError, match=f"{name}.*limit"):
             call()
+
+
+@pytest.mark.slow
+def test_a_forecast_keeps_its_fits_warnings_and_names_a_scenario_that_passes_survival_of_1(small):
+    doubt = jl.Caveat("overfitted", "Overfitted.", "Simplify.")
+    scenarios = {"possible": {"survival": 1 / 0.9}, "impossible": {"survival": 1.2}}
+    first, capped = jl.forecast(replace(small, notes=(doubt,)), 3, scenarios=scenarios, draws=16).warnings
+    assert (first, capped.code) == (doubt, "survival_capped")
+    assert "'impossible', survival would pass 1 in 100% of years" in capped
+
+
+def test_only_a_fit_or_posterior_is_forecast():
+    with pytest.raises(jl.InputError, match="takes a Fit, Posterior or Changes, not Model"):
+        jl.forecast(toy.model())
