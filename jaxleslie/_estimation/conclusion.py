@@ -12,6 +12,7 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import Vetting, overfitting
 from jaxleslie._estimation.objective import Objective, examine
 from jaxleslie._estimation.preparation import Task, Vector
+from jaxleslie._estimation.runaway import runaways
 from jaxleslie._estimation.survival_cap import capping
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
@@ -19,7 +20,7 @@ from jaxleslie._parameters.parameter import map_parameters
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.batch import Solution, minimise
 from jaxleslie._solve.search import ranking
-from jaxleslie._solve.step import CONVERGED, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
+from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
 
 R = TypeVar("R", bound=Optimum)
 
@@ -113,6 +114,8 @@ def conclude(
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]
 
+    if code != DEGENERATE and not trained:
+        notes = [*runaways(task, x, value, curvature, code == CONVERGED), *notes]
     notes = [*notes, *capping(task, x, z)]
 
     free = task.free

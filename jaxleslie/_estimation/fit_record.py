@@ -21,7 +21,7 @@ from jaxleslie._version import __version__
 
 SMALL_SAMPLE = 5
 """With fewer observations than this for each estimated quantity, asymptotic intervals are flagged."""
-UNSOUND = ("degenerate", "not_converged", "not_identifiable", "aicc_undefined", "overfitted")
+UNSOUND = ("degenerate", "not_converged", "not_identifiable", "no_finite_optimum", "aicc_undefined", "overfitted")
 """The codes of the warnings that keep a fit from being sound."""
 
 
@@ -107,7 +107,7 @@ class Optimum(Estimates):
 
     @property
     def sound(self) -> bool:
-        """Converged, identifiable, not overfitted, and with enough data for AICc. Bounds are reported apart."""
+        """At a finite optimum, identifiable, not overfitted, and with data enough for AICc. Bounds are apart."""
         return not having(self.warnings, *UNSOUND)
 
     @property
