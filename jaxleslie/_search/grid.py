@@ -150,7 +150,8 @@ def grid(
             f"No combination of the breakpoints is possible: they must increase, within {years[0]}-{years[-1]}."
         )
     outcome = join([done[index] for index in sorted(done)])
-    return with_notes(ranked(models, data, templates.tasks[0].n, outcome, total - finished), total)
+    found = ranked(models, data, templates.tasks[0].n, outcome, total - finished)
+    return with_notes(found, total, [_placements(own, breakpoints) for own in models])
 
 
 def _chunks(groups: dict[Any, list[int]], periods: int, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -19,10 +19,11 @@ from jaxleslie._estimation.leverage import overfitting
 from jaxleslie._estimation.preparation import Task, Vector, prepare
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model, placed
-from jaxleslie._model.placements import Rows
+from jaxleslie._model.placements import Choices, Placements, Rows
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
 from jaxleslie._search.blocks import Outcome, column_names, join, years_in
+from jaxleslie._search.edges import edge_warnings
 from jaxleslie._solve.step import STATUS
 from jaxleslie._text import Columns, Displayed, frame
 from jaxleslie._uncertainty import delta_method
@@ -228,15 +229,20 @@ def ranked(models: Sequence[Model], counts: Counts, n: int, outcome: Outcome, dr
     )
 
 
-def with_notes(grid: Grid, lanes: int = 1) -> Grid:
-    """The grid, warning if its best model is overfitted. `lanes` is the size of job that has compiled code already."""
+def with_notes(grid: Grid, lanes: int = 1, searched: Sequence[Placements | Choices] = ()) -> Grid:
+    """The grid, warning if its best model is overfitted, or is at the edge of what was `searched` for that model.
+
+    `lanes` is the size of job that has compiled code already.
+    """
     if not grid._has_best:
         return grid
     task, x = grid._optimum(0)
-    notes = overfitting(task, x, task.effort(lanes))
-    return replace(
-        grid, notes=tuple(reworded(own, own.message.replace(": ", ": in the best model, ", 1)) for own in notes)
-    )
+    overfitted = overfitting(task, x, task.effort(lanes))
+    notes = [reworded(own, own.message.replace(": ", ": in the best model, ", 1)) for own in overfitted]
+    if searched:
+        effort = task.effort(lanes, iterations=60, tolerance=1e-4)
+        notes += edge_warnings(searched[grid.source[0]], task, x, grid.nll[0], grid.rows.shape[1], effort)
+    return replace(grid, notes=tuple(notes))
 
 
 def data_key(counts: Counts) -> str:
