@@ -4,17 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxleslie._dynamics.steps import NEVER
+from jaxleslie._errors import InputError
 from jaxleslie._estimation.curvature import full_rank
 from jaxleslie._estimation.leverage import Vetting
 from jaxleslie._estimation.multistart import find, starts_for
 from jaxleslie._estimation.preparation import Task, prepare
 from jaxleslie._model.model import Model, follows_model, placed
 from jaxleslie._model.placements import Rows
+from jaxleslie._model.terms import has_own_terms
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.tree import evolve
 from jaxleslie._progress import Report, portion
 from jaxleslie._solve.batch import Indices, Solution
 from jaxleslie._solve.search import Cells, search
@@ -39,6 +43,25 @@ def column_names(task: Task) -> dict[str, int]:
     return names
 
 
+def _check_periods_unread(task: Task, special: list[int]) -> None:
+    """Raise if a term asks `model.parameters` for a period whose year differs among the cells that share `task`."""
+    moving = {
+        f"{effect.factor.name}[{year}]"
+        for effect in filter(follows_model, task.model.effects)
+        for year in set(effect.years) - set(special)
+    }
+
+    def read(inputs: Any) -> Any:
+        model, _ = task.objective.parts(task.start, inputs)
+        model = evolve(model, places=tuple(place for place in model.places if place[0] not in moving))
+        return [term.log_density(model) for term in model.terms]
+
+    try:
+        jax.eval_shape(read, task.inputs)
+    except KeyError as error:
+        raise InputError(f"A term reads the parameter {error}, but the search moves the breakpoints.") from None
+
+
 class Templates:
     """Models whose breakpoints vary from cell to cell.
 
@@ -54,6 +77,7 @@ class Templates:
             spec.same_as or "" for model in models for found in parameters_in(model) for _, spec in found.elements()
         ]
         named += [f"[{label}]" for model in models for found in parameters_in(model) for label, _ in found.overrides]
+        named += [found.name for model in models for found in parameters_in(model.terms)]
         labels = (name.rpartition("[")[2].rstrip("]") for name in named)
         self._special = [int(label) for label in labels if label.isdigit()]
 
@@ -68,6 +92,9 @@ class Templates:
                 self._known[tuple(patterns[cell])] = len(self.tasks)
                 self.tasks.append(prepare(model, self.counts))
         tasks = [self.tasks[self._known[tuple(patterns[cell])]] for cell in first]
+        for i, task in enumerate(tasks):
+            if has_own_terms(task.model) and any(years_in(row) != task.model.breakpoints for row in rows[inverse == i]):
+                _check_periods_unread(task, self._special)
         return Block(tasks, inverse, source, rows, **settings)
 
 

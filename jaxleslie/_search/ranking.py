@@ -20,6 +20,7 @@ from jaxleslie._estimation.preparation import Task, Vector, prepare
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model, placed
 from jaxleslie._model.placements import Choices, Placements, Rows
+from jaxleslie._model.terms import observations_in
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
 from jaxleslie._search.blocks import Outcome, column_names, join, years_in
@@ -250,10 +251,11 @@ def data_key(counts: Counts) -> str:
     return digest({name: (np.array(own.years), own.values, own.weight) for name, own in counts.series.items()})
 
 
-def check_same_data(named: Mapping[str, Counts]) -> None:
+def check_same_data(named: Mapping[str, tuple[Model, Counts]]) -> None:
+    keys = {name: (data_key(counts), observations_in(model.terms)) for name, (model, counts) in named.items()}
     first, *others = named
     for name in others:
-        if data_key(named[name]) != data_key(named[first]):
+        if keys[name] != keys[first]:
             raise InputError(
                 f"{first!r} and {name!r} are fitted to different data, so their likelihoods cannot be compared."
             )
@@ -269,7 +271,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Grid:
         }
     if not fits:
         raise InputError("There are no fits to compare.")
-    check_same_data({name: fit.counts for name, fit in fits.items()})
+    check_same_data({name: (fit.model, fit.counts) for name, fit in fits.items()})
     periods, outcomes = max(max(len(fit.model.breakpoints) for fit in fits.values()), 1), []
     for i, fit in enumerate(fits.values()):
         row = [*fit.model.breakpoints, *[NEVER] * periods][:periods]

@@ -37,3 +37,19 @@ def test_the_root_of_a_curvature_is_exact_where_it_can_be_and_finite_where_not()
     root = np.asarray(_root(np.array([[1e-9, 1, 0], [1, 0, 0], [0, 0, -4]])))
     assert np.linalg.eigvalsh(root.T @ root).min() >= -1e-9
     assert (root.T @ root)[2, 2] == pytest.approx(4)
+
+
+class NearOne(jl.Term):
+    def log_density(self, model):
+        return -((model.parameters["birth[2012]"] - 1) ** 2)
+
+    def count_observations(self):
+        return 1
+
+
+def test_a_search_refuses_terms_that_it_would_misread_or_could_not_compare():
+    model = toy.model(terms=[NearOne("near")])
+    with pytest.raises(jl.InputError, match=r"birth\[2012\].*moves the breakpoints"):
+        jl.grid(model, toy.counts(), breakpoints=[range(2012, 2015)])
+    with pytest.raises(jl.InputError, match="different data"):
+        jl.grid({"with": model, "without": toy.model()}, toy.counts())
