@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool
 
 from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
+from jaxleslie._demography.curves import Curve
+from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.impacts import Impact
 from jaxleslie._dynamics.projection import Census
@@ -38,7 +40,13 @@ def _may_be_capped(model: Model) -> bool:
     """False where nothing can raise survival but steps that are bounded and do not compound."""
     raising = [e for e in model.effects if e.rate in ("survival", "linked") and not isinstance(e, Impact)]
     crowded = any(part.rate == "survival" for part in model.density)
-    if crowded or has_free(model.life_table) or any(e.rule != "logit" and not isinstance(e, Steps) for e in raising):
+    table = model.life_table
+    bounded_table = isinstance(table, LifeTable) and not isinstance(table.survival, Curve) and not raising
+    if (
+        crowded
+        or (has_free(table) and not bounded_table)
+        or any(e.rule != "logit" and not isinstance(e, Steps) for e in raising)
+    ):
         return True
     return any(
         (a.mask(model.axes) * b.mask(model.axes)).any() and (a.rule, b.rule) != ("logit", "logit")
@@ -74,7 +82,7 @@ def capping(task: Task, x: Vector, z: Vector) -> list[Caveat]:
     if fitted.size and possible and np.mean(possible) > OFTEN:
         found = f"process error takes survival past 1 in {np.mean(possible):.0%} of years"
     elif fitted.any():
-        years = [str(task.model.first_year + year) for year in np.flatnonzero(fitted)]
+        years = [str(likelihood.years_of(task.model, task.counts)[year]) for year in np.flatnonzero(fitted)]
         found = f"the fit takes survival past 1 in {', '.join(years[:8])}{', ...' * (len(years) > 8)}"
     else:
         return []

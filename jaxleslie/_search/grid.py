@@ -102,7 +102,7 @@ def grid(
         raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
     models = _variants(model, life_table)
     paired = [pair(own, counts) for own in models]
-    check_same_data({own.name: (own, data) for own, data in paired})
+    check_same_data({own.name: data for own, data in paired}, [own for own, _ in paired])
     if breakpoints is not None and not any(follows_model(e) for own in models for e in own.effects):
         raise InputError("There are breakpoints to search, but no Steps effect that follows the model's.")
 

@@ -251,8 +251,10 @@ def data_key(counts: Counts) -> str:
     return digest({name: (np.array(own.years), own.values, own.weight) for name, own in counts.series.items()})
 
 
-def check_same_data(named: Mapping[str, tuple[Model, Counts]]) -> None:
-    keys = {name: (data_key(counts), observations_in(model.terms)) for name, (model, counts) in named.items()}
+def check_same_data(named: Mapping[str, Counts], models: Sequence[Model] = ()) -> None:
+    """Raise unless the counts are the same, and the terms of their `models` hold equally many observations."""
+    in_terms = dict(zip(named, (observations_in(model.terms) for model in models), strict=False))
+    keys = {name: (data_key(counts), in_terms.get(name)) for name, counts in named.items()}
     first, *others = named
     for name in others:
         if keys[name] != keys[first]:
@@ -271,7 +273,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Grid:
         }
     if not fits:
         raise InputError("There are no fits to compare.")
-    check_same_data({name: (fit.model, fit.counts) for name, fit in fits.items()})
+    check_same_data({name: fit.counts for name, fit in fits.items()}, [fit.model for fit in fits.values()])
     periods, outcomes = max(max(len(fit.model.breakpoints) for fit in fits.values()), 1), []
     for i, fit in enumerate(fits.values()):
         row = [*fit.model.breakpoints, *[NEVER] * periods][:periods]
