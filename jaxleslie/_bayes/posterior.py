@@ -18,6 +18,7 @@ from jaxleslie._bayes.space import WIDTH, Space
 from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError, absence, at_least, between, choose
 from jaxleslie._estimation.central_intervals import band, check_level, tails
+from jaxleslie._estimation.centring import is_tangled
 from jaxleslie._estimation.fit_record import versions
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, bind, explicit_variances, prepare
@@ -185,6 +186,17 @@ class Posterior(Displayed):
         return {"name": self.names} | pooled | {"ess": self.ess, "rhat": self.rhat}
 
 
+def _uncentred(task: Task) -> list[Caveat]:
+    """The default prior of an intercept is about its start, which all but fixes the slope of a covariate far from 0."""
+    tangled = [slot for own in task.designs if is_tangled(own.columns(task.inputs)) for slot in own.slots]
+    names = [task.layout.names[slot] for slot in tangled if task.free[slot] and task.layout.specs[slot].prior is None]
+    message = (
+        f"Uncentred covariates: the default priors of {', '.join(names)} suit covariates near 0, "
+        "and may decide these estimates."
+    )
+    return [Caveat("uncentred_covariates", message, "Subtract each covariate's mean, or give priors.")] * bool(names)
+
+
 def _exportable(named: dict[str, Any]) -> dict[str, Any]:
     """The same values under names that NetCDF allows, and that are not those of ArviZ's axes."""
     taken, renamed = {"chain", "draw"}, {}
@@ -281,6 +293,7 @@ def sample(
     deviance = -2 * np.sum([own @ counts[name].weight for name, own in each.items()], axis=0)
     remedy = "Ask for more draws and moves, give firmer priors, or try another method."
     warnings = [Caveat("not_converged", f"Not converged: {problem}", remedy, brief=True) for problem in problems]
+    warnings += _uncentred(task)
     return Posterior(
         task.model_at(mean, latent.mean(axis=0)),
         counts,

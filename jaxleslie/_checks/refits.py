@@ -48,7 +48,7 @@ def jitter(fit: Fit, *, starts: int = 64, seed: int = 0) -> Diagnostic:
     check_effort(starts, 1, seed)
     task = fit._task
     x = np.tile(task.start, (starts, 1))
-    x = scatter(x, *task.held(x), np.linspace(0.5, 2.5, starts)[:, None], np.random.default_rng(seed))
+    x = scatter(x, *task.held(x), np.linspace(0.5, 2.5, starts)[:, None], np.random.default_rng(seed), task.basis(x))
     found = minimise(task.objective, x, *task.held(x), task.inputs, task.effort())
     values = np.sort(found.value[found.status == CONVERGED])
     optima = np.split(values, np.flatnonzero(np.diff(values) > DISTINCT) + 1) if len(values) else []

@@ -1,12 +1,14 @@
 """Confirming the solver's answer with exact derivatives, and making a result of it."""
 
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError
+from jaxleslie._estimation.centring import Centred
 from jaxleslie._estimation.curvature import curvature_at
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import Vetting, overfitting
@@ -18,6 +20,7 @@ from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import map_parameters
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._solve.basis import coordinates, join_inputs
 from jaxleslie._solve.batch import Solution, minimise
 from jaxleslie._solve.search import ranking
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
@@ -64,6 +67,17 @@ def _polish(task: Task, x: Vector, refine: bool) -> Any:
     return x, found
 
 
+def _polish_centred(task: Task, x: Vector, refine: bool) -> Any:
+    """`_polish`, and None; or, where covariates need a basis, also that and the gradient and Hessian in it."""
+    if (found := task.basis(x[None])) is None:
+        return *_polish(task, x, refine), None
+    basis, inverse = found[0], np.linalg.inv(found[0])
+    centred = replace(task, objective=cast(Objective, Centred(task.objective)), inputs=join_inputs(task.inputs, basis))
+    u, ((value, gradient, hessian), (*mode, slope)) = _polish(centred, coordinates(basis, x), refine)
+    plain = (value, gradient @ inverse, inverse.T @ hessian @ inverse), (*mode, slope @ inverse)
+    return basis @ u, plain, (basis, gradient, hessian)
+
+
 @float64
 def conclude(
     cls: type[R],
@@ -86,10 +100,11 @@ def conclude(
             "Give starting values nearer the truth, and check the scale of any covariate."
         )
     stopped = code in (CONVERGED, STALLED)
-    x, ((value, gradient, hessian), (z, latent_covariance, slope)) = _polish(
+    x, ((value, gradient, hessian), (z, latent_covariance, slope)), centred = _polish_centred(
         task, solution.x[0], stopped and not trained
     )
-    curvature = curvature_at(x, gradient, hessian, *task.held(x))
+    basis, *derivatives = centred or (None, gradient, hessian)
+    curvature = curvature_at(x, derivatives[0], derivatives[1], *task.held(x), basis)
     settled = curvature.decrement < (1e-4 if trained else 1e-6)
     if stopped and escapes and not trained and not (curvature.minimum and settled) and np.isfinite(curvature.smallest):
         starts = x + np.array([[0], [-1], [1]]) * curvature.weakest
@@ -137,6 +152,7 @@ def conclude(
         iterations=int(solution.iterations[0]),
         series_sd={p.name: float(spreads[p.name]) for p in task.model.observations if p.name in spreads},
         notes=tuple(notes),
+        centred=centred and tuple(own[np.ix_(*[free] * own.ndim)] for own in centred),
     )
 
 

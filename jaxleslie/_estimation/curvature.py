@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.step import pressed
 
 Vector = Float[np.ndarray, " parameter"]
@@ -16,6 +17,7 @@ class Curvature(NamedTuple):
     """`covariance` is the inverse Hessian over the directions that have curvature; held parameters get zeros.
 
     `flat` holds the others, one a column, in units of `scale`. `decrement` is the fall that a Newton step promises.
+    `root @ root.T` is the covariance. With a `basis`, `flat` and `scale` are in its coordinates.
     """
 
     covariance: Float[np.ndarray, "parameter parameter"]
@@ -24,6 +26,8 @@ class Curvature(NamedTuple):
     smallest: float
     weakest: Vector
     decrement: float
+    root: Float[np.ndarray, "parameter direction"]
+    basis: Basis | None = None
 
     @property
     def minimum(self) -> bool:
@@ -32,16 +36,18 @@ class Curvature(NamedTuple):
 
     def undetermined(self, slopes: Float[np.ndarray, "quantity parameter"]) -> Bool[np.ndarray, " quantity"]:
         """Which quantities, given their gradients, change along a direction that the data leave open."""
-        scaled = slopes * self.scale
+        scaled = (slopes if self.basis is None else slopes @ self.basis) * self.scale
         return np.linalg.norm(scaled @ self.flat, axis=1) > 1e-4 * np.linalg.norm(scaled, axis=1)
 
 
-def curvature_at(x: Vector, gradient: Vector, hessian: Any, lower: Vector, upper: Vector) -> Curvature:
+def curvature_at(
+    x: Vector, gradient: Vector, hessian: Any, lower: Vector, upper: Vector, basis: Basis | None = None
+) -> Curvature:
+    """With a `basis`, the gradient and Hessian are with respect to its coordinates."""
     size = len(x)
     if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
-        return Curvature(
-            np.full((size, size), np.nan), np.zeros((size, 0)), np.ones(size), np.nan, np.zeros(size), np.nan
-        )
+        unknown = np.full((size, size), np.nan)
+        return Curvature(unknown, np.zeros((size, 0)), np.ones(size), np.nan, np.zeros(size), np.nan, unknown)
     diagonal, typical = np.abs(np.diag(hessian)), np.maximum(np.abs(x), 1)
     scale = np.where(diagonal * typical**2 > 1e-10, 1 / np.sqrt(np.maximum(diagonal, 1e-300)), typical)
     # A parameter that merely lies on a bound, with nothing pushing it there, is examined with the rest.
@@ -53,13 +59,17 @@ def curvature_at(x: Vector, gradient: Vector, hessian: Any, lower: Vector, upper
     curved = values > FLAT
     root = directions[:, curved] * scale[:, None] / np.sqrt(values[curved])
     adrift = (gradient * scale) @ directions[:, ~curved]
+    decrement = float(np.sum((gradient @ root) ** 2) + adrift @ adrift) / 2
+    root = root if basis is None else basis @ root
     return Curvature(
         covariance=root @ root.T,
         flat=directions[:, np.abs(values) <= np.maximum(FLAT, (values < 0) * 1e-6)],
         scale=scale,
         smallest=float(values[0]) if len(values) else 1.0,
-        weakest=directions[:, 0] * scale if len(values) else np.zeros(size),
-        decrement=float(np.sum((gradient @ root) ** 2) + adrift @ adrift) / 2,
+        weakest=parameters(basis, directions[:, 0] * scale) if len(values) else np.zeros(size),
+        decrement=decrement,
+        root=root,
+        basis=basis,
     )
 
 

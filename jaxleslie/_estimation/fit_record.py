@@ -75,6 +75,8 @@ class Optimum(Estimates):
     series_sd: dict[str, float]
     notes: tuple[Caveat, ...] = ()
     versions: dict[str, str] = field(default_factory=versions)
+    # Where covariates are far from 0: a basis that centres them, and the gradient and Hessian in its coordinates.
+    centred: tuple[np.ndarray, ...] | None = None
 
     @cached_property
     def _task(self) -> Task:
@@ -84,7 +86,8 @@ class Optimum(Estimates):
     @cached_property
     def _curvature(self) -> Curvature:
         lower, upper = np.where(self.searched, self.estimate, self.bounds)
-        return curvature_at(self.estimate, self.gradient, self.hessian, lower, upper)
+        basis, gradient, hessian = self.centred or (None, self.gradient, self.hessian)
+        return curvature_at(self.estimate, gradient, hessian, lower, upper, basis)
 
     @property
     def converged(self) -> bool:

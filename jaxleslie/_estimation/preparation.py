@@ -1,7 +1,7 @@
 """A model and its counts, checked and laid out for the solver."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,9 @@ from jaxleslie._compile import quick_jit
 from jaxleslie._demography.calibration import renamed
 from jaxleslie._dynamics.rates import limits
 from jaxleslie._dynamics.steps import Steps
+from jaxleslie._dynamics.yearly import Covariates
 from jaxleslie._errors import InputError
+from jaxleslie._estimation import centring
 from jaxleslie._estimation.objective import Objective, objective_for
 from jaxleslie._estimation.starting_values import rescaling, size_names
 from jaxleslie._model import likelihood
@@ -24,6 +26,7 @@ from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.layout import Layout, Wiring
 from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.devices import chunk_width
 from jaxleslie._solve.packing import Packing
@@ -83,7 +86,24 @@ class Task:
     def effort(self, lanes: int = 1, iterations: int = 500, tolerance: float = 1e-7) -> Effort:
         # One lane of a Laplace fit is already a wide batch of derivatives.
         single = self.objective.memory_size and jax.default_backend() == "cpu"
-        return Effort(1 if single else chunk_width(lanes), iterations, tolerance)
+        rebase = partial(centring.bases, self.designs) if self.designs else None
+        return Effort(1 if single else chunk_width(lanes), iterations, tolerance, rebase)
+
+    @cached_property
+    def designs(self) -> list[centring.Design]:
+        if not any(isinstance(effect, Covariates) for effect in self.model.effects):
+            return []
+        years = likelihood.years_of(self.model, self.counts)
+        return centring.designs_of(self.model, self.layout, self.positions[0], years)
+
+    def basis(self, x: np.ndarray, slots: Any = False) -> Basis | None:
+        """For each row of `x`, with `slots` held, coordinates that untangle covariates. None if there is no need."""
+        return self.effort().basis(self.inputs, x, *self.held(x, slots))
+
+    def moved(self, x: np.ndarray, slots: Any, target: np.ndarray) -> np.ndarray:
+        """The rows of `x` with `slots` at their `target`, and any parameters tangled with them moved to make up."""
+        change = np.where(slots, target - x, 0)
+        return np.where(slots, target, x + parameters(self.basis(x, slots), change))
 
     def held(self, x: np.ndarray, slots: Any = False) -> tuple[np.ndarray, np.ndarray]:
         """Bounds that keep the whole-number parameters, and any `slots`, at their values in `x`."""

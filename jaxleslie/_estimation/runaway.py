@@ -36,7 +36,7 @@ def runaways(task: Task, x: Vector, nll: float, curvature: Curvature, converged:
     lanes, own = np.tile(x, (len(slots), 1)), slots[:, None] == np.arange(len(x))
     values, level = np.full(len(slots), nll), np.ones(len(slots), bool)
     for share in (0.1, 1):
-        lanes = np.where(own, x + share * np.sign(x) * distance, lanes)
+        lanes = task.moved(lanes, own, x + share * np.sign(x) * distance)
         found = minimise(task.objective, lanes, *task.held(lanes, own), task.inputs, task.effort(1, 100, 1e-10))
         level &= found.value < values + slack
         lanes, values = found.x, found.value

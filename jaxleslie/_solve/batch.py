@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxleslie._parameters.tree import float64
+from jaxleslie._solve.basis import Basis, Rebased, coordinates, join_inputs, parameters
 from jaxleslie._solve.devices import Kernel
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.step import CONVERGED, ITERATION_LIMIT, REFRESH, RUNNING, Problem, State, begin, iterate
@@ -33,15 +34,28 @@ COLD, WARM = (6, 0.1), (2, 0.01)
 
 @dataclass(frozen=True)
 class Effort:
-    """`iterations` is the most evaluations a lane may use; `width` is the lanes per device in one call."""
+    """`iterations` is the most evaluations a lane may use; `width` is the lanes per device in one call.
+
+    `rebase(inputs, lower, upper)` may give each lane a basis to be solved in.
+    """
 
     width: int
     iterations: int = 500
     tolerance: float = 1e-7
+    rebase: Callable[[Any, Any, Any], Basis | None] | None = None
+
+    def basis(self, inputs: np.ndarray, x: Lanes, lower: Any, upper: Any) -> Basis | None:
+        if self.rebase is None:
+            return None
+        rows = np.broadcast_to(inputs, (len(x), inputs.shape[-1]))
+        return self.rebase(rows, np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape))
 
 
 class Solution(NamedTuple):
-    """Where each lane ended. `information` is the last Gauss-Newton matrix on its way."""
+    """Where each lane ended. `information` is the last Gauss-Newton matrix on its way.
+
+    If the lane had a basis, that and `gradient` are with respect to its coordinates.
+    """
 
     x: Lanes
     value: Float[np.ndarray, " lane"]
@@ -191,6 +205,8 @@ def minimise(
     """
     lanes, size = x.shape
     inputs = np.broadcast_to(inputs, (lanes, inputs.shape[-1]))
+    if (basis := effort.basis(inputs, x, lower, upper)) is not None:
+        problem, x, inputs = Rebased(problem), coordinates(basis, np.clip(x, lower, upper)), join_inputs(inputs, basis)
     run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
     state = run.state
     state.lower[:], state.upper[:] = lower, upper
@@ -202,5 +218,5 @@ def minimise(
         run.work()
         for helper in helping:
             helper.result()
-    found = (field.copy() for field in (state.x, state.value, state.gradient))
+    found = (field.copy() for field in (parameters(basis, state.x), state.value, state.gradient))
     return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)  # type: ignore[call-arg]

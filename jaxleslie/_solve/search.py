@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleslie._solve.basis import Basis, coordinates, parameters
 from jaxleslie._solve.batch import Effort, Indices, Lanes, Solution, minimise
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, NOT_FINITE, Problem
 
@@ -59,8 +60,11 @@ class Found(NamedTuple):
     collapsed: Indices
 
 
-def scatter(x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Generator) -> Lanes:
+def scatter(
+    x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Generator, basis: Basis | None = None
+) -> Lanes:
     """Scatter starts: on the logit scale between two bounds, the log scale beside one, or else in proportion."""
+    x = coordinates(basis, x)
     noise = strength * rng.standard_normal(x.shape)
     has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(all="ignore"):
@@ -70,7 +74,7 @@ def scatter(x: Lanes, lower: Any, upper: Any, strength: Any, rng: np.random.Gene
         moved = np.where(x == edge, np.where(has_lower, 0.1, -0.1), x - edge) * np.exp(noise / 3)
         moved = np.where(has_lower | has_upper, edge + moved, x + noise * (np.abs(x) + 0.3) / 5)
         moved = np.where(has_lower & has_upper, lower + (upper - lower) * odds / (1 + odds), moved)
-    return np.where(lower < upper, moved, x)
+    return parameters(basis, np.where(lower < upper, moved, x))
 
 
 def _parents(cells: Cells) -> Indices:
@@ -152,19 +156,24 @@ def search(
         vet(which, solution)
         return solution
 
+    def scattered(which: Indices, strength: Any) -> Lanes:
+        x, lower, upper = cells.x[which], cells.lower[which], cells.upper[which]
+        basis = effort.basis(cells.inputs[which], x, lower, upper) if effort.rebase else None
+        return scatter(x, lower, upper, strength, rng, basis)
+
     related = count > 10 * FAMILY
     record = _Record(solve(np.arange(count), cells.x, parents=_parents(cells) if related else None))
     everyone, news = np.arange(count), np.zeros(count, bool)
     if related and starts > 1:
         # A fresh set of families, from scattered starts and along another axis, reaches cells from other sides.
         order = np.lexsort(np.roll(np.column_stack([-cells.kinds, cells.place]), 2, axis=1).T[::-1])
-        x = scatter(cells.x, cells.lower, cells.upper, 1.5, rng)[order]
+        x = scattered(everyone, 1.5)[order]
         news[order] = record.add(order, solve(order, x, parents=_parents(cells.take(order))))
     remaining, together = np.arange(1 + related, starts), max(1, BATCH // count)
     for group in np.split(remaining, range(together, len(remaining), together)) if len(remaining) else ():
         which = np.tile(everyone, len(group))
         strength = np.repeat(np.array([2.0, 0.7, 1.4])[group % 3], count)[:, None]
-        solved = solve(which, scatter(cells.x[which], cells.lower[which], cells.upper[which], strength, rng))
+        solved = solve(which, scattered(which, strength))
         for i in range(len(group)):
             news |= record.add(everyone, solved.take(slice(i * count, (i + 1) * count)))
 

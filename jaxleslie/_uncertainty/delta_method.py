@@ -54,7 +54,7 @@ def latent_of(optimum: Optimum) -> Float[np.ndarray, " latent"]:
 def errors(optimum: Optimum, by_x: np.ndarray, by_z: np.ndarray) -> Float[np.ndarray, " quantity"]:
     """Standard errors from gradients in the task's vector and in the latent variables. NaN where none is valid."""
     slopes = by_x[:, optimum._task.free] + by_z @ optimum.latent_slope
-    variance = np.einsum("qi,ij,qj->q", slopes, optimum._curvature.covariance, slopes)
+    variance = np.sum((slopes @ optimum._curvature.root) ** 2, axis=1)
     variance += np.einsum("qi,ij,qj->q", by_z, optimum.latent_covariance, by_z)
     only_bound = (variance == 0) & (slopes != 0).any(axis=1)
     invalid = optimum._curvature.undetermined(slopes) | only_bound | (not optimum.converged)

@@ -58,9 +58,9 @@ class Pins:
 
     def solve(self, which: Indices, target: Values, slope: Any, x: Lanes, inputs: np.ndarray, warm: bool) -> Pinned:
         """Hold quantity `which[lane]` at `target[lane]`, where the profile's slope should be near `slope`."""
-        lanes, x = (np.arange(len(x)), self.slots[which]), x.copy()
-        x[lanes] = target
-        bounds = self.task.held(x, self.slots[which, None] == np.arange(x.shape[1]))
+        lanes, pinned = (np.arange(len(x)), self.slots[which]), self.slots[which, None] == np.arange(x.shape[1])
+        x = self.task.moved(x, pinned, target[:, None])
+        bounds = self.task.held(x, pinned)
         found = minimise(self.task.objective, x, *bounds, inputs, self.task.effort(tolerance=1e-9), warm=warm)
         return Pinned(target, found.value, found.gradient[lanes], found.x, found.status == CONVERGED)
 

@@ -135,7 +135,10 @@ def _over_grid(fit: Optimum, pins: Pins, axes: list[np.ndarray]) -> Float[np.nda
     task, place = pins.task, np.array(list(np.ndindex(len(axes[0]), len(axes[1]))))
     x = np.tile(task.start, (len(place), 1))
     x[:, pins.slots] = np.column_stack([axes[0][place[:, 0]], axes[1][place[:, 1]]])
-    cells = task.cells(x, np.isin(np.arange(x.shape[1]), pins.slots))._replace(place=place.astype(float))
+    pinned = np.isin(np.arange(x.shape[1]), pins.slots)
+    cells = task.cells(task.moved(np.tile(task.start, (len(x), 1)), pinned, x), pinned)._replace(
+        place=place.astype(float)
+    )
     best = search(task.objective, cells, 3, task.effort(), np.random.default_rng(0)).best
     usable = credible(pins, best.x, np.where(best.status == CONVERGED, best.value, np.nan), fit.nll)
     return np.where(usable, 2 * (best.value - fit.nll), np.nan).reshape(len(axes[0]), -1)

@@ -51,7 +51,8 @@ def best_of(pins: Pins, which: Indices, target: Values, slope: Values, x: Lanes,
     task, count = pins.task, len(x)
     again = np.tile(np.arange(count), RESTARTS)
     starts = np.vstack([x, np.tile(task.start, (count * (RESTARTS - 1), 1))])
-    starts = scatter(starts, *task.held(starts), np.repeat(np.linspace(0.7, 2, RESTARTS), count)[:, None], rng)
+    strength = np.repeat(np.linspace(0.7, 2, RESTARTS), count)[:, None]
+    starts = scatter(starts, *task.held(starts), strength, rng, task.basis(starts))
     found = pins.solve(which[again], target[again], slope[again], starts, task.inputs, warm=False)
     lowest = np.where(found.usable, found.nll - slope[again] * (found.position - target[again]), np.inf)
     return found.take(lowest.reshape(RESTARTS, count).argmin(axis=0) * count + np.arange(count))
