@@ -9,8 +9,10 @@ from jaxleslie._model.checks import breakpoint_years
 from jaxleslie._model.model import follows_model
 from jaxleslie._model.placements import Choices, Placements, Rows
 from jaxleslie._solve.batch import Effort, minimise
-from jaxleslie._solve.search import DISTINCT
 from jaxleslie._solve.step import CONVERGED
+
+CLEARLY = 1.92
+"""A fall in nll that puts a year outside the other's 95% likelihood region: half of chi-square's 3.84."""
 
 
 def _ranges(searched: Placements | Choices, best: tuple[int, ...]) -> list[tuple[int, int]]:
@@ -50,14 +52,14 @@ def edge_warnings(
 ) -> list[Caveat]:
     """Warnings about a best model, which is `task` at `x`.
 
-    A year that ends its range is doubted only if one beyond it fits better.
+    A year that ends its range is doubted only if one beyond it fits clearly better.
     """
     best, found = task.model.breakpoints, []
     if moves := _beyond(searched, best, breakpoint_years(task.model, task.counts)):
         rows = np.tile([*best, *[NEVER] * (periods - len(best))], (len(moves), 1)).astype(float)
         rows[np.arange(len(moves)), [i for i, _ in moves]] = [year for _, year in moves]
         values = _refit(task, x, rows, effort)
-        if values.min() < nll - DISTINCT:
+        if values.min() < nll - CLEARLY:
             i, year = moves[values.argmin()]
             message = (
                 f"Edge of the search: the best year, {best[i]}, ends the range searched, and {year} fits better "
