@@ -24,6 +24,10 @@ class Rebased:
     def memory_size(self) -> int:
         return self.inner.memory_size
 
+    @property
+    def variances(self) -> tuple[int, ...]:
+        return getattr(self.inner, "variances", ())
+
     def evaluate(self, u: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
         basis, own = split_inputs(inputs, len(u))
         point = self.inner.evaluate(basis @ u, own, memory, fresh)

@@ -19,10 +19,23 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxleslie._parameters.tree import float64
+from jaxleslie._solve import variances
 from jaxleslie._solve.basis import Basis, Rebased, coordinates, join_inputs, parameters
 from jaxleslie._solve.devices import Kernel
 from jaxleslie._solve.packing import Packing
-from jaxleslie._solve.step import CONVERGED, ITERATION_LIMIT, REFRESH, RUNNING, Problem, State, begin, iterate
+from jaxleslie._solve.step import (
+    CONVERGED,
+    DEGENERATE,
+    ITERATION_LIMIT,
+    NOT_FINITE,
+    REFRESH,
+    RUNNING,
+    Point,
+    Problem,
+    State,
+    begin,
+    iterate,
+)
 
 Lanes = Float[np.ndarray, "lane parameter"]
 Indices = Int[np.ndarray, " lane"]
@@ -169,7 +182,6 @@ class _Run:
         if len(ready):
             heirs = ready[state.status[self.parents[ready]] == CONVERGED]
             self.start(heirs, state.x[self.parents[heirs]], True)
-            state.memory[heirs] = state.memory[self.parents[heirs]]
         with self.changed:
             self.waiting[refresh.astype(int), self.rank[going]] = True
             self.waiting[1, self.rank[ready]] = True
@@ -210,7 +222,8 @@ def minimise(
     run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
     state = run.state
     state.lower[:], state.upper[:] = lower, upper
-    run.start(slice(None), x, warm)
+    state.lower[:], state.upper[:] = (variances.squared(problem, own) for own in (state.lower, state.upper))
+    run.start(slice(None), variances.squared(problem, np.clip(x, lower, upper)), warm)
 
     others = min(run.kernel.workers(), -(-lanes // effort.width)) - 1
     with ThreadPoolExecutor(max(others, 1)) as pool:
@@ -218,5 +231,23 @@ def minimise(
         run.work()
         for helper in helping:
             helper.result()
-    found = (field.copy() for field in (parameters(basis, state.x), state.value, state.gradient))
-    return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)  # type: ignore[call-arg]
+    stretch = variances.stretch(problem, state.x)
+    run.information *= stretch[:, None] * stretch[:, :, None]
+    found = parameters(basis, variances.rooted(problem, state.x)).copy(), state.value.copy(), state.gradient * stretch
+    return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)
+
+
+def evaluate_at(
+    problem: Problem, x: Lanes, inputs: np.ndarray, width: int, memory: Any = 0.0, fresh: bool = False
+) -> Point:
+    """Each lane's evaluation by the compiled round, on the solver's scale. NaN where it is not finite."""
+    packing = Packing.of(blank := _blank(x.shape[1], problem.memory_size))
+    state = packing.unpack(packed := np.tile(Packing.pack(blank), (len(x), 1)))
+    state.x[:] = state.trial[:] = state.lower[:] = state.upper[:] = x
+    state.memory[:] = memory
+    lanes, settings = (packed, np.tile(inputs, (len(x), 1))), np.array([fresh, 1.0, 0, 1])
+    state = packing.unpack(kernel_for(problem, x.shape[1]).map(width, *lanes, shared=(settings,)))
+    valid = np.where(state.status == NOT_FINITE, np.nan, 1)
+    return Point(
+        state.value * valid, state.gradient * valid[:, None], state.curvature, state.status == DEGENERATE, state.memory
+    )

@@ -1,6 +1,6 @@
 """One step of the bounded optimiser, for one lane.
 
-It works on the natural scale. Parameters pressed against a bound are held there; the rest take a
+It works on the natural scale (but see `variances`). Parameters pressed against a bound are held; the rest take a
 Levenberg-Marquardt step, scaled by the curvature's own diagonal. The curvature is either computed
 afresh (Gauss-Newton) or carried forward by a damped BFGS update, which needs only a gradient.
 """
@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie._linalg import eliminate
+from jaxleslie._solve import variances
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
@@ -85,13 +86,22 @@ def _bfgs(matrix: Matrix, pushed: Vector, step: Vector, change: Vector) -> Matri
     return matrix + add[:, None] * add[None] - drop[:, None] * drop[None]
 
 
+def _evaluate(problem: Problem, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
+    """An evaluation on the solver's scale."""
+    if not getattr(problem, "variances", ()):
+        return problem.evaluate(x, inputs, memory, fresh)
+    at, stretch = variances.rooted(problem, x, jnp, variances.FLOOR), variances.stretch(problem, x, jnp)
+    point = problem.evaluate(at, inputs, memory, fresh)
+    return point._replace(gradient=point.gradient / stretch, curvature=point.curvature / jnp.outer(stretch, stretch))
+
+
 def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance: Any) -> State:
     """Evaluate the trial, keep it if it is better, and propose the next.
 
     `fresh` asks for new curvature; under `vmap` it must be the same for all lanes. A lane has converged
     when the next step promises a fall in value of less than `tolerance`.
     """
-    point = problem.evaluate(state.trial, inputs, state.memory, fresh)
+    point = _evaluate(problem, state.trial, inputs, state.memory, fresh)
     first, running = state.iterations == 0, state.status == RUNNING
     # Rounding is that of the lower value, which is the one kept: a rejected trial's may be enormous.
     lowest = jnp.fmin(state.value, point.value)
@@ -154,5 +164,7 @@ def minimise_one(problem: Problem, x: Vector, lower: Vector, upper: Vector, inpu
         i, state = carry
         return i + 1, iterate(problem, state, inputs, (i < 6) | (i % REFRESH == 0), 1e-12)
 
-    start = begin(x, lower, upper, jnp.zeros(problem.memory_size), 0.1, jnp)
-    return lax.while_loop(going, step, (jnp.array(0), start))[1]
+    scaled: Any = (variances.squared(problem, own, jnp) for own in (x, lower, upper))
+    start = begin(next(scaled), next(scaled), next(scaled), jnp.zeros(problem.memory_size), 0.1, jnp)
+    state = lax.while_loop(going, step, (jnp.array(0), start))[1]
+    return state._replace(x=variances.rooted(problem, state.x, jnp), lower=lower, upper=upper)
