@@ -15,6 +15,27 @@ from jaxtyping import Array, Float
 Square = Float[Array, "n n"]
 
 
+def times(a: Array, b: Array) -> Array:
+    """`a @ b`. Small products are written out, which XLA fuses; it is slow at batches of small dots."""
+    if a.shape[-1] > 12:
+        return a @ b
+    if b.ndim == 1:
+        return (a * jnp.broadcast_to(b, a.shape)).sum(axis=-1)
+    return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
+
+
+def root(matrix: Square) -> Square:
+    """A triangular L with L L' = `matrix`, which may be singular."""
+    floor, index = 1e-12 * jnp.diag(matrix), jnp.arange(len(matrix))
+
+    def sweep(rest: Square, k: Array) -> tuple[Square, Array]:
+        usable = rest[k, k] > jnp.maximum(floor[k], 0)
+        column = jnp.where(usable & (index >= k), rest[k] * lax.rsqrt(jnp.where(usable, rest[k, k], 1)), 0)
+        return rest - jnp.outer(column, column), column
+
+    return lax.scan(sweep, matrix, index)[1].T
+
+
 def eliminate(matrix: Square, right: Float[Array, "n *m"]) -> tuple[Float[Array, "n *m"], Float[Array, ""]]:
     """Gauss-Jordan elimination: the solution and the log determinant; NaN unless the matrix is positive definite."""
     size = len(matrix)

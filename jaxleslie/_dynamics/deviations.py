@@ -68,6 +68,12 @@ class Deviations(Effect):
             u = u + self.rho**distance * jnp.pad(u[:-distance], (distance, 0))
         return self.sd * u
 
+    def recursion(self, years: Years) -> tuple[Float[Array, " year"], Float[Array, " year"]]:
+        """In each year, u is the first of these times last year's u, plus the second times that year's innovation."""
+        first, last = self.span or (0, -1)
+        later = (years > first) & (years <= last)
+        return self.rho * later, self.sd * jnp.where(later, jnp.sqrt(1 - self.rho**2), years == first)
+
     def values(self, years: Years) -> Float[Array, " year"]:
         if self.span is None:
             return self.link(jnp.zeros(len(years)))

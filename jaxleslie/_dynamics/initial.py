@@ -20,15 +20,25 @@ class Initial(Group):
 
     `size` is a number, a `Parameter`, or a dict of them by region; left out, it is estimated.
     `structure` is the relative number at each age from 0 (or each stage and age); left out, it is
-    the life table's stable structure.
+    the life table's stable structure. `mean` gives both at once, as the number at each age.
+    `sd`, laid out alike, makes each of those numbers normal about its mean; it needs the Kalman filter.
     """
 
     size: Value = None
     _: KW_ONLY
     structure: Any = None
+    mean: Any = None
+    sd: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.mean is not None:
+            if any(own is not None for own in (self.size, self.structure, self.ages, self.stage)):
+                raise InputError("The initial `mean` stands for `size` and `structure`, of all animals. Give it alone.")
+            self.structure, self.mean = as_floats(self.mean, "The initial `mean`"), None
+            self.size = self.structure.sum()
+        if self.sd is not None:
+            self.sd = as_floats(self.sd, "The initial `sd`")
         if self.region is not None:
             raise InputError("Give initial sizes by region as a dict in `size`.")
         if isinstance(self.size, Mapping):
@@ -45,6 +55,10 @@ class Initial(Group):
             raise InputError("A pre-breeding census has no animals of age 0 for the initial size to count.")
         if self.structure is not None:
             self._check_structure(value_of(self.structure), mask[0])
+        if self.sd is not None:
+            possible = is_traced(self.sd) or np.all(np.isfinite(self.sd) & (self.sd >= 0))
+            if self.sd.shape not in (axes.shape[1:], axes.shape[2:]) or not possible:
+                raise InputError(f"The initial `sd` needs {axes.ages} ages, from 0, each with an sd of 0 or more.")
         if not isinstance(self.size, dict) and np.shape(value_of(self.size)) not in ((), axes.shape[:1]):
             raise InputError("The initial size must be one number, or one for each region. Give ages in `structure`.")
         if isinstance(self.size, dict):
@@ -81,6 +95,11 @@ class Initial(Group):
                 shares |= {"immature": 1 - rates.maturity, "mature": rates.maturity}
             numbers = jnp.stack([by_sex[sex] * shares[name] for sex, name in zip(axes.sexes, axes.stages, strict=True)])
         return numbers.at[:, 0].set(0) if axes.census == "pre" else numbers
+
+    def spread(self, axes: Axes) -> Float[Array, "region stage age"]:
+        """The sd of each first number."""
+        seen = np.arange(axes.ages) >= (axes.census == "pre")
+        return jnp.broadcast_to(0.0 if self.sd is None else self.sd, axes.shape) * seen[None, None]
 
     def numbers(self, rates: Schedule, axes: Axes) -> Float[Array, "region stage age"]:
         size = jnp.stack([self.size[name] for name in axes.regions]) if isinstance(self.size, dict) else self.size

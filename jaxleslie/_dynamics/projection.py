@@ -57,6 +57,13 @@ class Census(eqx.Module):
         return self.abundance.reshape(*self.abundance.shape[:-3], -1) @ weights.ravel()
 
 
+class Year(NamedTuple):
+    """All that differs between years: each effect's value, and whether each movement is on."""
+
+    values: list[Array]
+    moving: list[Any]
+
+
 def _count(numbers: Numbers, weights: Any) -> Float[Array, " region"]:
     """`weights` are known, and the same in every region."""
     stages = (numbers[:, stage] @ own for stage, own in enumerate(weights[0]) if own.any())
@@ -86,26 +93,27 @@ class Dynamics:
         if table.maturity is not None:
             self.maturation = chance_of_maturing(table.maturity)[None]
 
-    def run(self, start: Numbers, years: Years, record: Callable[[Census], T], key: PRNGKeyArray | None = None) -> T:
-        """Scan over consecutive `years`, stacking what `record` keeps of each census."""
-        inputs = (
-            yearly_values(self.effects, self.axes, years),
-            [move.active(years) for move in self.movement],
-            None if key is None else jax.random.split(key, len(years)),
-        )
+    def inputs(self, years: Years) -> Year:
+        """With a leading axis of years."""
+        return Year(yearly_values(self.effects, self.axes, years), [move.active(years) for move in self.movement])
 
-        def step(numbers: Numbers, year: Any) -> tuple[Numbers, T]:
-            values, moving, key = year
-            following, census = self._step(numbers, values, moving, Expected() if key is None else Random(key))
+    def run(
+        self, start: Numbers, years: Years, record: Callable[[Census], T], key: PRNGKeyArray | None, poisson: bool
+    ) -> T:
+        """Scan over consecutive `years`, stacking what `record` keeps of each census. A `key` draws whole animals."""
+        inputs = self.inputs(years), None if key is None else jax.random.split(key, len(years))
+
+        def step(numbers: Numbers, inputs: Any) -> tuple[Numbers, T]:
+            year, key = inputs
+            following, census = self.step(numbers, year, Expected() if key is None else Random(key, poisson))
             return following, record(census)
 
         start = start if key is None else jnp.round(start)
         # Recomputing a year's rates on the way back is faster than storing them.
         return lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, length=len(years))[1]
 
-    def _step(
-        self, counted: Numbers, values: list[Array], moving: list[Array], chance: Expected
-    ) -> tuple[Numbers, Census]:
+    def step(self, counted: Numbers, year: Year, chance: Expected) -> tuple[Numbers, Census]:
+        values, moving = year
         rates, numbers = self.rates(values), counted
         if self.axes.census == "pre":
             born, fecundity = self._breed(numbers, rates, chance)

@@ -51,11 +51,23 @@ def check_parts(model: Parts) -> None:
         if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, 1:].any():
             raise InputError(f"{effect.name} acts on the fecundity of animals that do not give birth.")
     check_movement(model.movement, axes)
+    _check_noise(model)
     check_shared_bounds(model)
     names = [name for found in parameters_in(model) for name, spec in found.elements() if not spec.same_as]
     for found in parameters_in(model.terms):
         if found.spec.same_as:
             choose(found.spec.same_as, filter(None, names), "parameter in a penalty:")
+
+
+def _check_noise(model: Parts) -> None:
+    choose(model.likelihood, ("laplace", "kalman"), "likelihood")
+    if model.by_chance and model.likelihood != "kalman":
+        raise InputError('Demographic variance and an initial `sd` need the Kalman filter: set likelihood = "kalman".')
+    for part in model.observations if model.by_chance else ():
+        if part.sees_animals and not part.year_by_year:
+            raise InputError(
+                f"The filter takes one year at a time, so {part.name} cannot have its own `predict` or errors."
+            )
 
 
 def pair(model: P, counts: Counts) -> tuple[P, Counts]:

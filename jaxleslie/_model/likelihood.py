@@ -1,53 +1,30 @@
 """Predictions and likelihood of an unwrapped model: the numerics beneath `Model`'s methods."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxleslie import _limits
 from jaxleslie._demography.maturation import pooled
-from jaxleslie._demography.schedule import Schedule, Table
-from jaxleslie._dynamics.density import DensityDependence
+from jaxleslie._demography.schedule import Schedule
 from jaxleslie._dynamics.deviations import Deviations
-from jaxleslie._dynamics.effect import Effect
-from jaxleslie._dynamics.groups import Axes
-from jaxleslie._dynamics.initial import Initial
-from jaxleslie._dynamics.movement import Movement
-from jaxleslie._dynamics.projection import Census, Dynamics
+from jaxleslie._dynamics.projection import Census
 from jaxleslie._dynamics.rates import rates_under, yearly_values
+from jaxleslie._model.kalman import Filter
+from jaxleslie._model.parts import Parts
+from jaxleslie._model.state_form import Driver
 from jaxleslie._model.term_curvature import scores_of
-from jaxleslie._model.terms import Term
 from jaxleslie._observation.counts import Counts, Series
-from jaxleslie._observation.families import Family, Gaussian
-from jaxleslie._observation.kinds import Observation
-from jaxleslie._parameters.tree import Plain, evolve, static
+from jaxleslie._observation.families import Compared, Family, Gaussian
+from jaxleslie._parameters.tree import evolve
 
 T = TypeVar("T")
-
-
-class Parts(Plain):
-    """The parts of a model, which `Model` documents, checks and gives methods."""
-
-    life_table: Table
-    _: KW_ONLY
-    effects: Sequence[Effect] = ()
-    initial: Initial = eqx.field(default_factory=Initial)
-    density: Sequence[DensityDependence] = ()
-    regions: tuple[str, ...] = static(default=())
-    movement: Sequence[Movement] = ()
-    observations: Sequence[Observation] = eqx.field(default=(), kw_only=False)
-    terms: Sequence[Term] = ()
-    first_year: int | None = static(default=None)
-
-    @property
-    def axes(self) -> Axes:
-        return Axes.of(self.life_table.form, self.regions)
 
 
 class Loss(NamedTuple):
@@ -62,10 +39,20 @@ def run(
     model: Parts, years: range, record: Callable[[Census], T], key: PRNGKeyArray | None = None, numbers: Any = None
 ) -> T:
     """Project over `years`, the first of which holds `numbers`, or by default the initial population."""
-    table, axes = model.life_table.build(), model.axes
-    start = model.initial.numbers(table, axes)
-    dynamics = Dynamics(table, axes, start, model.effects, model.density, model.movement)
-    return dynamics.run(start if numbers is None else numbers, np.array(years), record, key)
+    start, dynamics = model.begin()
+    return dynamics.run(start if numbers is None else numbers, np.array(years), record, key, model.demographic)
+
+
+def history(model: Parts, counts: Counts, record: Callable[[Census], T], draw: Any = None) -> T:
+    """What `record` keeps of each modelled year. Numbers that depend on chance are smoothed by the counts.
+
+    `draw`, a standard normal for each entry of the state, then gives each year a draw instead of its mean.
+    """
+    years = years_of(model, counts)
+    if not model.by_chance:
+        return run(model, years, record)
+    found = Filter(model, counts, years, ())
+    return jax.vmap(lambda *year: record(found.form.advance(*year)[1]))(found.smoothed(draw), found.form.inputs)
 
 
 def stage_rates(model: Parts, years: Any, region: int) -> tuple[Float[Array, "year stage age"], Array]:
@@ -101,19 +88,49 @@ def years_of(model: Parts, counts: Counts) -> range:
     return modelled_years(model, survey_years(counts))
 
 
-def predict(model: Parts, surveys: Mapping[str, Any], key: PRNGKeyArray | None = None) -> dict[str, Array]:
-    """Each series' prediction in the years that `surveys` lists for it."""
-    years = modelled_years(model, surveys)
-    measured = run(model, years, lambda census: [part.measure(census) for part in model.observations], key)
+def measures(model: Parts, census: Census) -> list[Any]:
+    return [part.measure(census) for part in model.observations]
+
+
+def from_measures(model: Parts, measured: list[Any], surveys: Mapping[str, Any], years: range) -> dict[str, Array]:
+    """Each series' prediction in the years that `surveys` lists for it, from the `measures` of all `years`."""
     return {
         part.name: part.predict(own, np.array(surveys[part.name], int) - years[0])
         for part, own in zip(model.observations, measured, strict=True)
+        if part.name in surveys
     }
+
+
+def predict(
+    model: Parts, surveys: Mapping[str, Any], key: PRNGKeyArray | None = None, numbers: Any = None
+) -> dict[str, Array]:
+    """The projection's predictions, which no count informs."""
+    years = modelled_years(model, surveys)
+    return from_measures(model, run(model, years, partial(measures, model), key, numbers), surveys, years)
 
 
 def fitted(model: Parts, counts: Counts) -> dict[str, Array]:
     """The prediction for every survey."""
-    return predict(model, survey_years(counts))
+    measured = history(model, counts, partial(measures, model))
+    return from_measures(model, measured, survey_years(counts), years_of(model, counts))
+
+
+def _filtered(model: Parts, counts: Counts, found: Filter) -> dict[str, Compared]:
+    """Every series: those that the filter took, and the others at its states."""
+    others = {name: years for name, years in survey_years(counts).items() if name not in found.compared}
+    predicted = from_measures(model, found.measured, others, years_of(model, counts))
+    return {
+        p.name: found.compared.get(p.name) or p.error.compare(predicted[p.name], counts[p.name])
+        for p in model.observations
+    }
+
+
+def compared(model: Parts, counts: Counts, driven: tuple[Driver, ...] = ()) -> dict[str, Compared]:
+    """Each series against its predictions: one step ahead, if there is chance or `driven` deviations to filter."""
+    if driven or model.by_chance:
+        return _filtered(model, counts, Filter(model, counts, years_of(model, counts), driven))
+    predicted = fitted(model, counts)
+    return {part.name: part.error.compare(predicted[part.name], counts[part.name]) for part in model.observations}
 
 
 def _by_gradient(function: Callable[..., Float[Array, ""]], *trees: Any) -> Float[Array, ""]:
@@ -138,45 +155,91 @@ def _series_density(error: Family, predicted: Array, series: Series) -> Float[Ar
     return series.weight @ error.log_density(predicted, series)
 
 
-def log_densities(model: Parts, counts: Counts, predicted: dict[str, Array]) -> dict[str, Array]:
-    """The log density of each series, each set of deviations and each extra term."""
-    found = {}
-    for part in model.observations:
-        found[part.name] = _by_gradient(_series_density, part.error, predicted[part.name], counts[part.name])
-    for name, z in innovations(model).items():
-        found[name] = jax.scipy.stats.norm.logpdf(z).sum()
-    return found | {term.name: term.log_density(model) for term in model.terms}
+def _terms(model: Parts) -> dict[str, Array]:
+    return {term.name: term.log_density(model) for term in model.terms}
+
+
+def _priors(model: Parts) -> dict[str, Array]:
+    return {name: jax.scipy.stats.norm.logpdf(z).sum() for name, z in innovations(model).items()}
+
+
+def _densities(model: Parts, counts: Counts, predicted: dict[str, Array]) -> dict[str, Array]:
+    return {
+        p.name: _by_gradient(_series_density, p.error, predicted[p.name], counts[p.name]) for p in model.observations
+    }
+
+
+def log_densities(
+    model: Parts, counts: Counts, predicted: dict[str, Array], driven: tuple[Driver, ...] = ()
+) -> dict[str, Array]:
+    """The log density of each series, each set of deviations that is not `driven`, and each extra term."""
+    if driven or model.by_chance:
+        found = {name: counts[name].weight @ own.log_density for name, own in compared(model, counts, driven).items()}
+    else:
+        found = _densities(model, counts, predicted)
+    return found | ({} if driven else _priors(model)) | _terms(model)
 
 
 def innovations(model: Parts) -> dict[str, Array]:
     return {e.name: e.innovations for e in model.effects if isinstance(e, Deviations) and e.span is not None}
 
 
-def loss(model: Parts, counts: Counts) -> Loss:
-    predicted = fitted(model, counts)
+def _summed(model: Parts, densities: Iterable[Array], scores: Iterable[Array], collapsed: list[Any]) -> Loss:
+    """The loss of some series and the extra terms."""
+    return Loss(
+        -sum([*densities, *_terms(model).values()], jnp.zeros(())),
+        jnp.concatenate([*scores, *(scores_of(term, model) for term in model.terms)]),
+        jnp.array(collapsed).any(),
+    )
+
+
+def data_loss(model: Parts, counts: Counts, predicted: dict[str, Array]) -> Loss:
+    """The loss of the series and the extra terms, given the predictions."""
     each = [(part.error, predicted[part.name], counts[part.name]) for part in model.observations]
     scores = [error.scores(mean, series) for error, mean, series in each]
-    scores += [*innovations(model).values(), *(scores_of(term, model) for term in model.terms)]
-    return Loss(
-        -sum(log_densities(model, counts, predicted).values(), jnp.zeros(())),
-        jnp.concatenate(scores),
-        jnp.array([error.exact(mean, series) for error, mean, series in each]).any(),
-    )
+    exact = [error.exact(mean, series) for error, mean, series in each]
+    return _summed(model, _densities(model, counts, predicted).values(), scores, exact)
+
+
+def filtered_loss(model: Parts, counts: Counts, driven: tuple[Driver, ...], restricted: bool = False) -> Loss:
+    """The loss of the series and the extra terms, with chance and the `driven` deviations integrated out."""
+    found = Filter(model, counts, years_of(model, counts), driven)
+    each = _filtered(model, counts, found)
+    densities = (counts[name].weight @ own.log_density for name, own in each.items())
+    total = _summed(model, densities, [own.scores for own in each.values()], [own.collapsed for own in each.values()])
+    return total._replace(nll=total.nll + found.restriction()) if restricted else total
+
+
+def loss(model: Parts, counts: Counts) -> Loss:
+    """The joint loss of the data and of the innovations that the model holds."""
+    data = filtered_loss(model, counts, ()) if model.by_chance else data_loss(model, counts, fitted(model, counts))
+    nll = data.nll - sum(_priors(model).values(), jnp.zeros(()))
+    return Loss(nll, jnp.concatenate([data.scores, *innovations(model).values()]), data.degenerate)
+
+
+def _first_numbers(model: Parts, key: PRNGKeyArray) -> Array | None:
+    """A draw of the first state, if that is uncertain."""
+    if model.initial.sd is None:
+        return None
+    start = model.begin()[0]
+    noise = jax.random.normal(jax.random.fold_in(key, _limits.YEARS), start.shape)
+    return jnp.maximum(start + model.initial.spread(model.axes) * noise, 0)
 
 
 def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool, process: bool) -> Counts:
     """New data for the same surveys. An sd that is concentrated out takes its value from `counts`."""
     surveys, keys = survey_years(counts), iter(jax.random.split(key, 1 + len(model.effects) + len(model.observations)))
     expected = predicted = predict(model, surveys)
-    population = next(keys)
-    if demographic or (process and innovations(model)):
+    population, demographic = next(keys), demographic or model.demographic
+    if demographic or model.by_chance or (process and innovations(model)):
         effects = tuple(
             evolve(effect, innovations=jax.random.normal(next(keys), effect.innovations.shape))
             if process and isinstance(effect, Deviations) and effect.span is not None
             else effect
             for effect in model.effects
         )
-        predicted = predict(evolve(model, effects=effects), surveys, population if demographic else None)
+        changed = evolve(model, effects=effects)
+        predicted = predict(changed, surveys, population if demographic else None, _first_numbers(model, population))
     values = {}
     for part in model.observations:
         error, series = part.error, counts[part.name]

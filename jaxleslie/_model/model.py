@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Self, TypeGuard
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,7 +20,8 @@ from jaxleslie._errors import InputError, choose
 from jaxleslie._model import likelihood
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import as_parts, check_parts, pair, tied_to
-from jaxleslie._model.likelihood import Parts
+from jaxleslie._model.parts import Parts
+from jaxleslie._model.state_form import Driver, filtered_drivers
 from jaxleslie._model.terms import Term, has_own_terms
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.kinds import Observation
@@ -40,6 +42,9 @@ class Model(Parts):
     - `density`, `regions`, `movement`, `terms`: density dependence, region names, movement
       between them, and extra likelihood terms.
     - `first_year`: the year of the initial population; by default, that of the first observation.
+    - `likelihood`: how fits integrate out process noise: "laplace", or "kalman" for the extended Kalman filter.
+    - `demographic`: deaths are binomial and births Poisson. It needs the filter, as does `Initial.sd`.
+    - `restricted`: fits integrate out the initial size too, which keeps a process sd from collapsing.
     """
 
     breakpoints: tuple[int, ...] = static(default=(), kw_only=True)
@@ -123,9 +128,17 @@ class Model(Parts):
         """The log density of the counts as observed, all constants included, plus any extra terms.
 
         With `Deviations`, it is the joint density of the counts and of the innovations that the model holds.
+        The Kalman filter integrates them out instead, wherever it can take the data.
         """
         model, counts = pair(self, counts)
-        return _log_likelihood(anonymous(model), counts)
+        if model.likelihood != "kalman":
+            return _log_likelihood(anonymous(model), counts, ())
+        model = tied_to(model, counts)
+        driven = filtered_drivers(model, likelihood.years_of(model, counts))
+        for part in model.observations if driven or model.by_chance else ():
+            if part.error.concentrated(counts[part.name]):
+                raise InputError(f"The filter needs an sd for {part.name}: a number, or a Parameter.")
+        return _log_likelihood(anonymous(model), counts, driven)
 
     def simulate(self, counts: Counts, key: PRNGKeyArray, *, demographic: bool = False) -> Counts:
         """Simulated data for the surveys of `counts`, with new process deviations if the model has any.
@@ -180,6 +193,11 @@ def placed(model: Model, breakpoints: tuple[int, ...], periods: int) -> Model:
     return model
 
 
+def fitted_census(model: Model, counts: Counts, years: Sequence[int]) -> Census:
+    """`project`, except that numbers which depend on chance are smoothed by the counts, and carried on from there."""
+    return _smoothed(anonymous(model), counts, model._wanted(years)) if model.by_chance else model.project(years)
+
+
 def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
     edit.check_single(model)
@@ -198,6 +216,15 @@ def _project(model: Model, years: tuple[int, ...], key: PRNGKeyArray | None) -> 
     return jax.tree.map(lambda x: x[np.array(years) - first], everything)
 
 
+@partial(jax.jit, static_argnums=2)
+def _smoothed(model: Model, counts: Counts, years: tuple[int, ...]) -> Census:
+    model, counts = unwrap((model, counts))
+    modelled, past = likelihood.years_of(model, counts), likelihood.history(model, counts, lambda census: census)
+    later = range(modelled[-1], max(*years, modelled[-1]) + 1)
+    future = likelihood.run(model, later, lambda census: census, None, past.abundance[-1])
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[:-1], b])[np.array(years) - modelled[0]], past, future)
+
+
 @partial(jax.jit, static_argnums=1)
 def _predict(model: Model, surveys: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, Array]:
     return likelihood.predict(unwrap(model), dict(surveys))
@@ -208,9 +235,10 @@ def _rates(model: Model, year: int, region: int) -> Schedule:
     return jax.tree.map(lambda x: x[0], likelihood.schedules(unwrap(model), [year], region, lambda rates: rates))
 
 
-@jax.jit
-def _log_likelihood(model: Model, counts: Counts) -> Float[Array, ""]:
-    return -likelihood.loss(*unwrap((model, counts))).nll
+@partial(jax.jit, static_argnums=2)
+def _log_likelihood(model: Model, counts: Counts, driven: tuple[Driver, ...]) -> Float[Array, ""]:
+    model, counts = unwrap((model, counts))
+    return -(likelihood.filtered_loss(model, counts, driven) if driven else likelihood.loss(model, counts)).nll
 
 
 @partial(jax.jit, static_argnums=3)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,16 @@ def positive(mean: Array) -> Array:
     """`mean`, kept far enough above 0 for a logarithm and its derivatives to be finite."""
     floor = float(jnp.finfo(mean.dtype).tiny) ** 0.3
     return jnp.where(mean < floor, floor, mean)
+
+
+class Compared(NamedTuple):
+    """A series set against its predictions. `collapsed` says that an estimated variance has fallen to nothing."""
+
+    predicted: Predicted
+    residuals: Predicted
+    log_density: Float[Array, " survey"]
+    scores: Float[Array, " score"]
+    collapsed: Any
 
 
 class Family(Plain):
@@ -52,6 +62,22 @@ class Family(Plain):
 
     def exact(self, predicted: Predicted, series: Series) -> Any:
         """Whether an estimated variance has collapsed."""
+        return False
+
+    def compare(self, predicted: Predicted, series: Series) -> Compared:
+        methods = self.residuals, self.log_density, self.scores, self.exact
+        return Compared._make([predicted, *(method(predicted, series) for method in methods)])
+
+    def as_normal(self, predicted: Predicted, series: Series) -> tuple[Predicted, Predicted, Predicted]:
+        """For the Kalman filter: the mean, observed value and variance on a scale where the errors are near normal."""
+        return predicted, series.values, positive(self.variance(predicted, series))
+
+    def normal_constant(self, series: Series) -> Any:
+        """What turns a log density on that scale into one of the data as observed."""
+        return 0.0
+
+    def collapsed(self, variance: Predicted, series: Series) -> Any:
+        """`exact`, judged by the filter's variances."""
         return False
 
     def concentrated(self, series: Series) -> bool:
@@ -131,6 +157,13 @@ class Gaussian(Family):
         close = series.weight @ self.errors(predicted, series) ** 2 < limit * series.weight.sum()
         return close & (self.spread(predicted, series) ** 2 < limit)
 
+    def as_normal(self, predicted: Predicted, series: Series) -> tuple[Predicted, Predicted, Predicted]:
+        variance = jnp.broadcast_to(self.spread(predicted, series) ** 2, predicted.shape)
+        return self.forward(predicted), self.forward(series.values), variance
+
+    def collapsed(self, variance: Predicted, series: Series) -> Any:
+        return not series.has_errors and variance.min() < EXACT**2 * self.magnitude(series)
+
     def named(self, name: str) -> Self:
         return self if self.sd is None else evolve(self, sd=bounded(self.sd, f"{name}_sd", 0.1, 0))
 
@@ -187,7 +220,10 @@ class LogNormal(Gaussian):
         return 1.0
 
     def log_density(self, predicted: Predicted, series: Series) -> Float[Array, " survey"]:
-        return super().log_density(predicted, series) - self.forward(series.values)
+        return super().log_density(predicted, series) + self.normal_constant(series)
+
+    def normal_constant(self, series: Series) -> Any:
+        return -self.forward(series.values)
 
     def variance(self, predicted: Predicted, series: Series) -> Predicted:
         square = self.spread(predicted, series) ** 2
@@ -285,6 +321,14 @@ class Multinomial(Family):
         return (self._shares(series) - predicted) / jnp.sqrt(
             positive(self.variance(predicted, series) * (1 - predicted))
         )
+
+    def as_normal(self, predicted: Predicted, series: Series) -> tuple[Predicted, Predicted, Predicted]:
+        return predicted, self._shares(series), positive(self.variance(predicted, series))
+
+    def normal_constant(self, series: Series) -> Any:
+        """From c independent shares to c - 1 free numbers."""
+        sizes, categories = self._sizes(series)[:, 0], series.values.shape[1]
+        return (math.log(2 * math.pi) - (2 * categories - 1) * jnp.log(sizes)) / 2
 
     def sample(self, key: PRNGKeyArray, predicted: Predicted, series: Series) -> Predicted:
         return jax.random.multinomial(key, jnp.round(self._sizes(series)[:, 0]), predicted, dtype=predicted.dtype)

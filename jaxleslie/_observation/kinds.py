@@ -47,6 +47,17 @@ class Observation(Group, Named):
         """How many years past a survey's own its prediction looks."""
         return 0
 
+    @property
+    def year_by_year(self) -> bool:
+        """Whether each survey is known to depend on its own year's census alone. A user's own code may not."""
+        ours = all(own.__module__.startswith("jaxleslie.") for own in (type(self).predict, type(self.error)))
+        return ours and not self.reach
+
+    @property
+    def sees_animals(self) -> bool:
+        """Whether the series tells of the numbers alive, and not only of their rates."""
+        return True
+
     def categories(self, axes: Axes) -> tuple[int, ...]:
         """The shape of one survey's values."""
         return ()
@@ -170,6 +181,10 @@ class Rate(Observation):
     @property
     def reach(self) -> int:
         return self.ages[1] if self.cohort else 0
+
+    @property
+    def sees_animals(self) -> bool:
+        return False
 
     def measure(self, census: Census) -> Array:
         axes = census.axes
