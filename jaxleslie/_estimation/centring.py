@@ -94,6 +94,16 @@ class Centred:
 
     inner: Any
 
+    def __getattr__(self, name: str) -> Any:
+        """What no basis changes."""
+        if name not in ("cpu_width", "differenced", "latent", "variances"):
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+    def joint(self, u: Array, inputs: Array, z: Array) -> Any:
+        basis, own = split_inputs(inputs, len(u))
+        return self.inner.joint(basis @ u, own, z)
+
     def nll(self, u: Array, inputs: Array) -> Array:
         basis, own = split_inputs(inputs, len(u))
         return self.inner.nll(basis @ u, own)

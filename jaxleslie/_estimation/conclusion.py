@@ -10,9 +10,11 @@ from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.centring import Centred
 from jaxleslie._estimation.curvature import curvature_at
+from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import Vetting, overfitting
-from jaxleslie._estimation.objective import Objective, examine
+from jaxleslie._estimation.noise_doubts import collapse, straying, zero_sds
+from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._estimation.runaway import runaways
 from jaxleslie._estimation.survival_cap import capping
@@ -40,13 +42,13 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
     }
     if not any(effect.rate == "removals" for effect in model.effects):
         return spreads, np.zeros((0, 0))
-    return spreads, likelihood.run(model, likelihood.years_of(model, counts), lambda census: census.shortfall)[:-1]
+    return spreads, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
 
 
 def _polish(task: Task, x: Vector, refine: bool) -> Any:
     """Newton steps with the exact Hessian, which take the solver's answer to full precision."""
-    lower, upper = task.held(x)
-    found = to_numpy(examine(task.objective, x, task.inputs))
+    lower, upper = task.held(x, np.isin(np.arange(len(x)), zero_sds(task, x)))
+    found = examine(task, x)
     for _ in range(8 * refine):
         (value, gradient, hessian), mode = found
         curvature = curvature_at(x, gradient, hessian, lower, upper)
@@ -60,7 +62,7 @@ def _polish(task: Task, x: Vector, refine: bool) -> Any:
                 (mode[0] + mode[2] @ step, *mode[1:]),
             )
             return moved, found
-        trial = to_numpy(examine(task.objective, moved, task.inputs))
+        trial = examine(task, moved)
         if not trial[0][0] <= value + 1e-13 * (abs(value) + 1):
             break
         x, found = moved, trial
@@ -128,6 +130,8 @@ def conclude(
 
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]
+    if task.noisy and code in (CONVERGED, DEGENERATE):
+        notes = [*collapse(task, x, code == DEGENERATE), *(straying(task, x, z) if code == CONVERGED else ()), *notes]
 
     if code != DEGENERATE and not trained:
         notes = [*runaways(task, x, value, curvature, code == CONVERGED), *notes]

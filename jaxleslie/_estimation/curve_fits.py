@@ -20,7 +20,7 @@ from jaxleslie._errors import InputError, choose
 from jaxleslie._estimation.central_intervals import wald
 from jaxleslie._estimation.curvature import Vector, curvature_at
 from jaxleslie._estimation.fit_record import Estimates
-from jaxleslie._estimation.objective import Objective, examine
+from jaxleslie._estimation.objective import Objective, differentiate
 from jaxleslie._model.likelihood import Loss
 from jaxleslie._parameters.layout import Layout, Wiring
 from jaxleslie._parameters.parameter import Parameter, Value, name_parameters, strip
@@ -120,7 +120,7 @@ def _fit(curve: Any, sample: _Sample) -> CurveFit:
         )
 
     x = best.x[0]
-    (nll, gradient, hessian), _ = to_numpy(examine(objective, x, inputs))
+    (nll, gradient, hessian), _ = to_numpy(differentiate(objective, x, inputs))
     curvature = curvature_at(x, gradient, hessian, lower, upper)
     converged = bool(best.status[0] in (CONVERGED, STALLED) and curvature.decrement < 1e-4 and curvature.minimum)
     names = np.array(layout.names)

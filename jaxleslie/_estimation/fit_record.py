@@ -21,7 +21,15 @@ from jaxleslie._version import __version__
 
 SMALL_SAMPLE = 5
 """With fewer observations than this for each estimated quantity, asymptotic intervals are flagged."""
-UNSOUND = ("degenerate", "not_converged", "not_identifiable", "no_finite_optimum", "aicc_undefined", "overfitted")
+UNSOUND = (
+    "degenerate",
+    "not_converged",
+    "not_identifiable",
+    "no_finite_optimum",
+    "aicc_undefined",
+    "overfitted",
+    "noise_collapsed",
+)
 """The codes of the warnings that keep a fit from being sound."""
 
 

@@ -15,7 +15,8 @@ from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError, choose
 from jaxleslie._estimation.central_intervals import wald
 from jaxleslie._estimation.fit_record import Optimum
-from jaxleslie._estimation.objective import Objective, objective_for
+from jaxleslie._estimation.integration import objective_for
+from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import bind, bounds, effect_limits
 from jaxleslie._linalg import solve_linear
 from jaxleslie._model.model import Model, anonymous
@@ -41,7 +42,14 @@ def optimum(model: Model, counts: Counts, *, iterations: int = 200) -> Model:
     tree = unwrap((anonymous(model), counts))
     start = jnp.asarray(layout.read(model), float)
     lower, upper = bounds(model, layout, effect_limits(tree[0]), start, jnp)
-    x, z = _solve(objective_for(tree, layout.wiring, latent), iterations, start, lower, upper, Packing.pack(tree))
+    x, z = _solve(
+        objective_for(model, counts, layout, tree, layout.wiring, latent),
+        iterations,
+        start,
+        lower,
+        upper,
+        Packing.pack(tree),
+    )
     return latent.insert(layout.wiring.insert(model, x), z)
 
 

@@ -26,7 +26,7 @@ CONTENDING = 14
 """Fits this near the best sound one, by any criterion, are examined. The rest have under a thousandth its weight."""
 
 
-def _sd_slots(task: Task) -> dict[str, int]:
+def sd_slots(task: Task) -> dict[str, int]:
     """For each series whose only sd is an estimated parameter that can fall to 0, that parameter's slot."""
     slots = {}
     for part in task.model.observations:
@@ -43,9 +43,9 @@ def at_risk(task: Task, share: float) -> dict[str, float]:
 
     A lone series is left to AICc. So is a model with process error, whose information does not split by series.
     """
-    if len(task.counts.series) == 1 or task.objective.memory_size:
+    if len(task.counts.series) == 1 or task.noisy:
         return {}
-    slots = _sd_slots(task)
+    slots = sd_slots(task)
     alone = [name for name, slot in slots.items() if list(slots.values()).count(slot) == 1]
     surveys = {name: float(task.counts[name].weight.sum()) for name in (*task.concentrated, *alone)}
     return {name: n for name, n in surveys.items() if share * n < len(task.start)}
@@ -71,7 +71,7 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     total = parts.sum(axis=0)
     diagonal = np.einsum("lii->li", total)
     spent = (at.lower < x) & (x < at.upper) & (diagonal > 0)
-    spent[:, list(_sd_slots(task).values())] = False
+    spent[:, list(sd_slots(task).values())] = False
     scale = spent / np.sqrt(np.maximum(diagonal, 1e-300))
     scale = scale[:, None] * scale[:, :, None]
     inverse = np.linalg.inv(total * scale + 1e-11 * np.eye(x.shape[1])) * scale

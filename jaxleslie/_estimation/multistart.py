@@ -26,7 +26,7 @@ def check_effort(starts: int | None, iterations: int, seed: int) -> None:
 
 
 def starts_for(task: Task, cells: int, starts: int | None) -> int:
-    return starts or min(default_starts(cells), 4 if task.objective.memory_size else _limits.STARTS)
+    return starts or min(default_starts(cells), 4 if task.objective.latent.size else _limits.STARTS)
 
 
 def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Found:

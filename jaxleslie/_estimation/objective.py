@@ -1,10 +1,8 @@
 """A model's negative log likelihood as a function of a vector: the form that the solver takes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxleslie._compile import quick_jit
-from jaxleslie._linalg import eliminate, invert_positive
 from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import Loss
+from jaxleslie._model.state_form import Driver
 from jaxleslie._parameters.layout import Wiring
+from jaxleslie._parameters.tree import fields_of
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.step import Matrix, Point, Scalar, Vector
 
@@ -70,14 +69,25 @@ class Objective:
     wiring: Wiring
     latent: Wiring
     function: Callable[[Any, Any], Loss] = likelihood.loss
+    # The slots of sds that the solver moves as variances.
+    variances: tuple[int, ...] = ()
+    # The lanes in a CPU's chunk, where one lane is already a batch of derivatives and more would only wait.
+    cpu_width: ClassVar[int] = 0
+    # Whether the Hessian is taken from differences of the gradient.
+    differenced: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         function = f"{self.function.__module__}.{self.function.__qualname__}"
-        return repr((type(self).__name__, self.packing, self.wiring, self.latent, function))
+        return repr((type(self).__name__, fields_of(self) | {"function": function}))
 
     @property
     def memory_size(self) -> int:
         return self.latent.size
+
+    @property
+    def filtered(self) -> tuple[Driver, ...]:
+        """The deviations that a filter integrates out."""
+        return ()
 
     def parts(self, x: Any, inputs: Any, z: Any = None) -> Any:
         tree = self.wiring.insert(self.packing.unpack(inputs), x)
@@ -93,8 +103,8 @@ class Objective:
     def evaluate(self, x: Vector, inputs: Any, memory: Array, fresh: Any) -> Point:
         return evaluate_loss(lambda x: self.joint(x, inputs), x, memory, fresh)
 
-    def latent_at(self, x: Vector, inputs: Any) -> Latent:
-        """The most probable latent variables, as a differentiable function."""
+    def latent_at(self, x: Vector, inputs: Any, near: Any = ()) -> Latent:
+        """The most probable latent variables, as a differentiable function. `near` is a start for their search."""
         return jnp.zeros(0)
 
     def mode(self, x: Vector, inputs: Any) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
@@ -102,79 +112,7 @@ class Objective:
         return jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, len(x)))
 
 
-@dataclass(frozen=True, repr=False)
-class Marginal(Objective):
-    """The latent variables integrated out by Laplace's approximation:
-
-    nll(x) = joint(x, z*) + log det(H / 2 pi) / 2, where z* minimises the joint and H is its Hessian in z.
-    """
-
-    def _inner(self, x: Vector, inputs: Any, start: Latent) -> tuple[Latent, Matrix]:
-        """Find z* and the inverse of H by damped Newton steps. z* is NaN if they fail. No derivative passes through."""
-        x, inputs, start = lax.stop_gradient((x, inputs, start))
-        eye, eps = jnp.eye(len(start)), jnp.finfo(start.dtype).eps
-
-        def step(carry: Any) -> Any:
-            i, trial, best, damping, _ = carry
-            found = trial, *second_order(lambda z: self.joint(x, inputs, z).nll, trial)
-            better = found[1] <= best[1] + 100 * eps * jnp.abs(found[1])
-            z, _, gradient, hessian = best = jax.tree.map(partial(jnp.where, better), found, best)
-            damping = jnp.where(better, jnp.where(damping > 0.1, damping / 10, 0), 10 * damping + 1)
-            move = eliminate(hessian + damping * eye, gradient)[0]
-            # Where H is not positive definite, add enough to make it diagonally dominant, and walk downhill.
-            convex = jnp.isfinite(move.sum())
-            move = jnp.where(convex, move, gradient / (jnp.abs(hessian).sum(axis=1) + damping))
-            damping = jnp.where(convex, damping, 100 * damping + 1)
-            return i + 1, z - move, best, damping, jnp.where(damping == 0, gradient @ move, jnp.inf)
-
-        def going(carry: Any) -> Array:
-            return (carry[0] < 60) & ~(carry[4] < eps**0.75)
-
-        unknown = start, jnp.array(jnp.inf), jnp.zeros_like(start), eye
-        _, z, best, _, left = lax.while_loop(going, step, (0, start, unknown, jnp.zeros(()), jnp.array(jnp.inf)))
-        return jnp.where(left < eps**0.5, z, jnp.nan), invert_positive(best[3])[0]
-
-    def _follow(self, x: Vector, inputs: Any, z: Latent, inverse: Matrix, order: int) -> Latent:
-        """z* as a function of `x` and `inputs`. Each Newton step from the solution makes one more derivative exact."""
-        for _ in range(order):
-            z = z - inverse @ jax.grad(lambda z: self.joint(x, inputs, z).nll)(z)
-        return z
-
-    def _laplace(self, x: Vector, inputs: Any, z: Latent) -> Scalar:
-        value, _, hessian = second_order(lambda z: self.joint(x, inputs, z).nll, z)
-        return value + (invert_positive(hessian)[1] - len(z) * math.log(2 * math.pi)) / 2
-
-    def latent_at(self, x: Vector, inputs: Any) -> Latent:
-        return self._follow(x, inputs, *self._inner(x, inputs, jnp.zeros(self.latent.size)), order=2)
-
-    def nll(self, x: Vector, inputs: Any) -> Scalar:
-        return self._laplace(x, inputs, self.latent_at(x, inputs))
-
-    def evaluate(self, x: Vector, inputs: Any, memory: Array, fresh: Any) -> Point:
-        z, inverse = self._inner(x, inputs, memory)
-        value, gradient = jax.value_and_grad(
-            lambda x: self._laplace(x, inputs, self._follow(x, inputs, z, inverse, 1))
-        )(x)
-        n = len(x)
-
-        def information() -> Matrix:
-            """The joint Gauss-Newton matrix with z eliminated; for variances, the "average information"."""
-            both = gauss_newton(lambda xz: self.joint(xz[:n], inputs, xz[n:]), jnp.append(x, z))[2]
-            return both[:n, :n] - both[:n, n:] @ eliminate(both[n:, n:], both[n:, :n])[0]
-
-        curvature = lax.cond(fresh, information, lambda: jnp.zeros((n, n)))
-        return Point(value, gradient, curvature, self.joint(x, inputs, z).degenerate, z)
-
-    def mode(self, x: Vector, inputs: Any) -> tuple[Latent, Matrix, Float[Array, "latent parameter"]]:
-        z, inverse = self._inner(x, inputs, jnp.zeros(self.latent.size))
-        return z, inverse, jax.jacfwd(self._follow)(x, inputs, z, inverse, 1)
-
-
-def objective_for(tree: Any, wiring: Wiring, latent: Wiring) -> Objective:
-    return (Marginal if latent.size else Objective)(Packing.of(tree), wiring, latent)
-
-
 @quick_jit(0)
-def examine(objective: Objective, x: Vector, inputs: Any) -> Any:
+def differentiate(objective: Objective, x: Vector, inputs: Any) -> Any:
     """The value, gradient and exact Hessian, and the latent variables' `mode`."""
     return second_order(lambda x: objective.nll(x, inputs), x), objective.mode(x, inputs)

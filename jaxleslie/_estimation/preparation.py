@@ -16,7 +16,9 @@ from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Covariates
 from jaxleslie._errors import InputError
 from jaxleslie._estimation import centring
-from jaxleslie._estimation.objective import Objective, objective_for
+from jaxleslie._estimation.integration import objective_for
+from jaxleslie._estimation.laplace import Marginal
+from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.starting_values import rescaling, size_names
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import pair, tied_to
@@ -60,6 +62,11 @@ class Task:
     def whole(self) -> np.ndarray:
         return np.array([kind == "whole" for kind in self.layout.kinds], bool)
 
+    @property
+    def noisy(self) -> bool:
+        """Whether the model has process noise to integrate out."""
+        return isinstance(self.objective, Marginal)
+
     @cached_property
     def concentrated(self) -> list[str]:
         """The series whose variance is estimated in closed form."""
@@ -84,10 +91,9 @@ class Task:
         return self.objective.packing.positions()
 
     def effort(self, lanes: int = 1, iterations: int = 500, tolerance: float = 1e-7) -> Effort:
-        # One lane of a Laplace fit is already a wide batch of derivatives.
-        single = self.objective.memory_size and jax.default_backend() == "cpu"
+        narrow = self.objective.cpu_width if jax.default_backend() == "cpu" else 0
         rebase = partial(centring.bases, self.designs) if self.designs else None
-        return Effort(1 if single else chunk_width(lanes), iterations, tolerance, rebase)
+        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase)
 
     @cached_property
     def designs(self) -> list[centring.Design]:
@@ -147,8 +153,8 @@ def bind(model: Model, counts: Counts) -> tuple[Model, Counts]:
         raise InputError(f"Expected a Model, not {type(model).__name__}. `load` returns (model, counts).")
     model, counts = pair(model, counts)
     model = tied_to(model, counts)
-    # A variance can be concentrated out of a likelihood, but not out of an integral over deviations.
-    return tie(explicit_variances(model, counts) if likelihood.innovations(model) else model), counts
+    # A variance can be concentrated out of a likelihood, but not out of an integral over process noise.
+    return tie(explicit_variances(model, counts) if likelihood.innovations(model) or model.by_chance else model), counts
 
 
 def effect_limits(model: Model) -> list[Array]:
@@ -186,7 +192,7 @@ def _survey(model: Model, counts: Counts) -> dict[str, Any]:
         "table": table,
         "shape": shape,
         "limits": effect_limits(model),
-        "predicted": likelihood.fitted(calm, counts),
+        "predicted": likelihood.predict(calm, likelihood.survey_years(counts)),
         "crowds": [jnp.sum(start * part.counted(axes), axis=(1, 2)) for part in model.density],
     }
 
@@ -229,7 +235,7 @@ def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     if rescale:
         factors = rescaling(model, counts, survey["predicted"], survey["crowds"])
         x = x * np.array([factors.get(name, 1.0) for name in layout.names])
-    objective = objective_for(tree, packed, latent)
+    objective = objective_for(model, counts, layout, tree, packed, latent)
     task = Task(model, counts, layout, objective, Packing.pack(tree), np.clip(x, lower, upper), lower, upper)
     return _large_enough(task) if rescale and any(e.rate == "removals" for e in model.effects) else task
 

@@ -70,17 +70,21 @@ class _Pulled:
     """An objective plus `(weights . quantities(x) - target)^2 / 2`. The weights and target follow the inputs."""
 
     inner: Objective
-    quantities: Callable[[Vector, Array], Array]
+    quantities: Callable[[Vector, Array, Array], Array]
     size: int
 
     @property
     def memory_size(self) -> int:
         return self.inner.memory_size
 
+    @property
+    def variances(self) -> tuple[int, ...]:
+        return self.inner.variances
+
     def evaluate(self, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
         own, weights, target = inputs[: -self.size - 1], inputs[-self.size - 1 : -1], inputs[-1]
         point = self.inner.evaluate(x, own, memory, fresh)
-        miss, slope = jax.value_and_grad(lambda x: weights @ self.quantities(x, own) - target)(x)
+        miss, slope = jax.value_and_grad(lambda x: weights @ self.quantities(x, own, point.memory) - target)(x)
         return point._replace(
             value=point.value + miss**2 / 2,
             gradient=point.gradient + miss * slope,
@@ -99,8 +103,8 @@ class DerivedPins(Pins):
         self.scale = np.where(self.se > 0, self.se, 0.05 * np.abs(self.estimate) + 1e-6)
         self.direction = np.zeros((size, len(task.start)))
 
-        def quantities(x: Vector, inputs: Array) -> Array:
-            model = task.model_at(x, task.objective.latent_at(x, inputs))
+        def quantities(x: Vector, inputs: Array, near: Any = ()) -> Array:
+            model = task.model_at(x, task.objective.latent_at(x, inputs, near))
             return jnp.concatenate([jnp.ravel(function(model)) for function in functions.values()])
 
         self.problem = _Pulled(task.objective, quantities, size)
