@@ -25,6 +25,7 @@ from jaxleslie._estimation.preparation import Task, bind, explicit_variances, pr
 from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
+from jaxleslie._model.state_form import state_size
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64
 from jaxleslie._progress import Progress, reporting
@@ -90,9 +91,9 @@ class Posterior(Displayed):
         x[:, self._task.free] = self.draws.reshape(len(x), -1)
         return x, self.latent.reshape(len(x), self.latent.shape[-1])
 
-    def _bands(self, summary: Any, level: float) -> "pd.DataFrame":
+    def _bands(self, summary: Any, level: float, *more: np.ndarray) -> "pd.DataFrame":
         check_level(level)
-        years, found = years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors())
+        years, found = years_of(self.model, self.counts), _over_draws(self._task, summary, *self._vectors(), *more)
         rows = []
         for name, paths in found.items():
             median, lower, upper = band(paths, level).values()
@@ -104,7 +105,8 @@ class Posterior(Displayed):
 
     def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Posterior trajectories of each series and of the total population: the median and a central interval."""
-        return self._bands(delta_method.yearly_predictions, level)
+        chance = np.random.default_rng(0).standard_normal((self.deviance.size, state_size(self.model)))
+        return self._bands(delta_method.yearly_predictions, level, chance)
 
     def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
         """Posterior trajectories of each effect and of the long-run growth rate; with `by_age`, of female rates."""
@@ -118,12 +120,9 @@ class Posterior(Displayed):
             simulated = likelihood.simulate(
                 model, counts, jax.random.fold_in(jax.random.key(seed), index), False, process=False
             )
-            predicted = likelihood.fitted(model, counts)
+            both = [likelihood.compared(model, own) for own in (counts, simulated)]
             return {
-                p.name: (
-                    simulated[p.name].values,
-                    *(jnp.sum(p.error.residuals(predicted[p.name], own[p.name]) ** 2) for own in (counts, simulated)),
-                )
+                p.name: (simulated[p.name].values, *(jnp.sum(own[p.name].residuals ** 2) for own in both))
                 for p in model.observations
             }
 
@@ -209,8 +208,7 @@ def _exportable(named: dict[str, Any]) -> dict[str, Any]:
 
 
 def _pointwise(model: Any, counts: Counts) -> dict[str, Array]:
-    predicted = likelihood.fitted(model, counts)
-    return {part.name: part.error.log_density(predicted[part.name], counts[part.name]) for part in model.observations}
+    return {name: own.log_density for name, own in likelihood.compared(model, counts).items()}
 
 
 def _over_draws(task: Task, summary: Any, *lanes: np.ndarray) -> dict[str, Any]:

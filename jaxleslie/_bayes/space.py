@@ -36,6 +36,8 @@ class Backwards(NamedTuple):
 
 
 def _backwards(task: Task, series: str, year: int) -> Backwards:
+    if task.model.by_chance:
+        raise InputError("The backwards solve cannot be used with demographic variance or an initial `sd`.")
     tallies = {part.name: part for part in task.model.observations if isinstance(part, Count)}
     choose(series, tallies, "count series to solve backwards from,")
     data, sizes = task.counts[series], {name for name, _ in size_names(task.model).values()}

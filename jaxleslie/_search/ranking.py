@@ -29,6 +29,7 @@ from jaxleslie._solve.step import STATUS
 from jaxleslie._text import Columns, Displayed, frame
 from jaxleslie._uncertainty import delta_method
 from jaxleslie._uncertainty.fit import Fit
+from jaxleslie._uncertainty.zero_sds import with_zero_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,7 +95,7 @@ class Grid(Displayed):
         at_least(row, -len(self), "row")
         if row >= len(self):
             raise InputError(f"There is no row {row}: the grid has {len(self):,} models, counted from 0.")
-        return refit(Fit, *self._optimum(row))
+        return with_zero_limits(refit(Fit, *self._optimum(row)))
 
     @cached_property
     def best(self) -> Fit:
@@ -126,7 +127,7 @@ class Grid(Displayed):
             raise InputError("No model of the grid can be ranked, so there is nothing to average.")
         sums: dict[tuple[str, int], np.ndarray] = {}
         for row in order:
-            fit = self.fit(row)
+            fit = refit(Fit, *self._optimum(row))
             years, open_ended = years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
             for name, (values, se) in delta_method.summarise(fit, delta_method.yearly_rates, by_age).items():
                 moments = np.column_stack(
@@ -253,6 +254,8 @@ def data_key(counts: Counts) -> str:
 
 def check_same_data(named: Mapping[str, Counts], models: Sequence[Model] = ()) -> None:
     """Raise unless the counts are the same, and the terms of their `models` hold equally many observations."""
+    if len({model.restricted for model in models}) > 1:
+        raise InputError("A restricted likelihood cannot be compared with one that is not. Restrict all, or none.")
     in_terms = dict(zip(named, (observations_in(model.terms) for model in models), strict=False))
     keys = {name: (data_key(counts), in_terms.get(name)) for name, counts in named.items()}
     first, *others = named

@@ -19,9 +19,10 @@ from jaxleslie._estimation.objective import Objective
 from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
+from jaxleslie._model.state_form import state_size
 from jaxleslie._observation.kinds import Composition, Rate
 from jaxleslie._parameters.layout import Layout
-from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._text import Columns
 
 Quantity = Callable[[Model], Any]
@@ -99,9 +100,12 @@ def _summarise(summary: Summary, options: tuple[Any, ...], objective: Objective,
 @float64
 def summarise(optimum: Optimum, summary: Summary, *options: Any) -> dict[str, tuple[Any, Any]]:
     task = optimum._task
-    return _with_errors(
-        optimum, *to_numpy(_summarise(summary, options, task.objective, task.start, latent_of(optimum), task.inputs))
-    )
+    at = task.objective, task.start, latent_of(optimum), task.inputs
+    found = _with_errors(optimum, *to_numpy(_summarise(summary, options, *at)))
+    if summary is yearly_predictions and task.model.by_chance:
+        more = to_numpy(_chance_variances(*at))
+        return {name: (value, np.sqrt(se**2 + more[name])) for name, (value, se) in found.items()}
+    return found
 
 
 def flatten(found: Mapping[str, tuple[Any, Any]]) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -154,12 +158,20 @@ def has_yearly_value(part: Any) -> bool:
     return not isinstance(part, Composition) and not (isinstance(part, Rate) and part.cohort)
 
 
-def yearly_predictions(model: Any, counts: Any) -> dict[str, Array]:
-    """Each series' prediction, and the total population, in every modelled year."""
+def yearly_predictions(model: Any, counts: Any, draw: Any = None) -> dict[str, Array]:
+    """Each series' prediction, and the total population, in every modelled year. `draw` is as in `history`."""
     years = years_of(model, counts)
-    shown = evolve(model, observations=tuple(filter(has_yearly_value, model.observations)))
-    found = likelihood.predict(shown, {part.name: years for part in shown.observations}) if shown.observations else {}
-    return OrderedDict(found | {total_name(model): likelihood.run(model, years, lambda census: census.total())})
+    measured, total = likelihood.history(model, counts, lambda c: (likelihood.measures(model, c), c.total()), draw)
+    shown = {part.name: years for part in model.observations if has_yearly_value(part)}
+    return OrderedDict(likelihood.from_measures(model, measured, shown, years) | {total_name(model): total})
+
+
+@quick_jit(0)
+def _chance_variances(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Array]:
+    """What the filter leaves unknown of the yearly predictions, even if all rates were known."""
+    model, counts = objective.parts(x, inputs, z)
+    slopes = jax.jacfwd(partial(yearly_predictions, model, counts))(jnp.zeros(state_size(model)))
+    return {name: jnp.sum(own**2, axis=-1) for name, own in slopes.items()}
 
 
 def total_name(model: Any) -> str:

@@ -15,7 +15,7 @@ from jaxleslie._estimation.multistart import check_effort, find, start_notes
 from jaxleslie._estimation.optax_training import train
 from jaxleslie._estimation.preparation import prepare
 from jaxleslie._model.likelihood import years_of
-from jaxleslie._model.model import Model
+from jaxleslie._model.model import Model, fitted_census
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._progress import Progress
@@ -24,6 +24,7 @@ from jaxleslie._uncertainty import delta_method, periods, profile_curves, residu
 from jaxleslie._uncertainty.delta_method import Quantities
 from jaxleslie._uncertainty.intervals import Intervals, confidence_intervals
 from jaxleslie._uncertainty.profile_curves import Profile, Surface
+from jaxleslie._uncertainty.zero_sds import with_zero_limits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,8 +70,12 @@ class Fit(Optimum):
 
     @float64
     def project(self, years: Sequence[int] | None = None) -> Census:
-        """The fitted population, in NumPy float64; by default over the modelled years."""
-        return to_numpy(self.model.project(years_of(self.model, self.counts) if years is None else years))
+        """The fitted population, in NumPy float64; by default over the modelled years.
+
+        With demographic variance or an uncertain first state, it is smoothed by the counts.
+        """
+        years = years_of(self.model, self.counts) if years is None else years
+        return to_numpy(fitted_census(self.model, self.counts, years))
 
     def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Each series' prediction and the total population in every year, with Wald intervals on the log scale."""
@@ -86,7 +91,10 @@ class Fit(Optimum):
         return frame(delta_method.by_year(found, years_of(self.model, self.counts)[:-1], level, logged=False))
 
     def residuals(self) -> "pd.DataFrame":
-        """Every observation with its prediction, and their difference in standard deviations."""
+        """Every observation with its prediction, and their difference in standard deviations.
+
+        The Kalman filter predicts each from the earlier ones alone, so its residuals are independent.
+        """
         return frame(residuals.residuals(self))
 
     def periods(
@@ -146,4 +154,4 @@ def fit(
             raise InputError("An optax optimiser cannot search knife-edge years. Fix them, or use the default solver.")
         return conclude(Fit, task, train(task, optimizer, iterations), [], trained=True)
     found = find(task, starts, iterations, np.random.default_rng(seed))
-    return conclude(Fit, task, found.best, start_notes(found), iterations)
+    return with_zero_limits(conclude(Fit, task, found.best, start_notes(found), iterations))

@@ -44,7 +44,7 @@ class Profile(Intervals):
 def _by_series(objective: Objective) -> Kernel:
     def split(x: Array, inputs: Array) -> dict[str, Array]:
         model, counts = objective.parts(x, inputs, objective.latent_at(x, inputs))
-        return likelihood.log_densities(model, counts, likelihood.fitted(model, counts))
+        return likelihood.log_densities(model, counts, likelihood.fitted(model, counts), objective.filtered)
 
     return Kernel(jax.vmap(split, (0, None)), batched=1, shared=1)
 

@@ -16,10 +16,7 @@ from jaxleslie._uncertainty.delta_method import latent_of
 @quick_jit(0)
 def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any]:
     model, counts = objective.parts(x, inputs, z)
-    predicted = likelihood.fitted(model, counts)
-    return {
-        p.name: (predicted[p.name], p.error.residuals(predicted[p.name], counts[p.name])) for p in model.observations
-    }
+    return {name: own[:2] for name, own in likelihood.compared(model, counts, objective.filtered).items()}
 
 
 @float64
