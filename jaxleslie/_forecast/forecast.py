@@ -24,15 +24,17 @@ from jaxleslie._estimation import survival_cap
 from jaxleslie._estimation.central_intervals import band, check_level
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.preparation import Task
+from jaxleslie._forecast.noisy_draws import noisy_draws
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import check_parts
 from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.state_form import state_size
 from jaxleslie._parameters.parameter import Spec, has_free, unwrap
 from jaxleslie._parameters.tree import as_floats, evolve, float64
 from jaxleslie._solve.devices import Kernel
 from jaxleslie._solve.step import CONVERGED
 from jaxleslie._text import Columns, Displayed, columns_of, frame
-from jaxleslie._uncertainty import bootstrap, delta_method
+from jaxleslie._uncertainty import bootstrap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,20 +90,14 @@ def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tupl
         raise InputError(f"The fit is not at an optimum ({result.status}), so it cannot be forecast.")
     task = result._task
     warnings = having(result.warnings, "not_identifiable", "too_few_animals")
-    if not task.objective.memory_size:
+    if not task.noisy:
         found = bootstrap.refit_all(task, task.inputs_with(values=bootstrap.simulate(result, draws, seed)))
         usable = found.status == CONVERGED
         if usable.mean() < 0.5:
             raise InputError("Most refits to simulated data are degenerate or do not converge. Simplify the model.")
         return found.x[usable], np.zeros((usable.sum(), 0)), warnings + bootstrap.losses(~usable)
-
-    # Refits would each have deviations of their own, unrelated to the real ones that set today's population.
-    x = np.tile(task.start, (draws, 1))
-    x[:, task.free] = np.clip(
-        rng.multivariate_normal(result.estimate, result._curvature.covariance, draws, method="eigh"), *result.bounds
-    )
-    z = rng.multivariate_normal(delta_method.latent_of(result), result.latent_covariance, draws, method="eigh")
-    return x, z + (x[:, task.free] - result.estimate) @ result.latent_slope.T, warnings
+    x, z, doubts = noisy_draws(result, draws, rng)
+    return x, z, warnings + doubts
 
 
 def _changes(task: Task, name: str, scenario: Any, start: int) -> tuple[dict[str, Any], tuple[Effect, ...]]:
@@ -162,7 +158,7 @@ def forecast(
     Rates stay as in the last period unless a scenario changes them. A scenario is `{step effect: new value}`,
     an added effect such as `Removals`, or a list of these; by default they are the model file's, with "status quo".
     `ages`, `stage` and `region` choose the animals counted. `threshold` marks quasi-extinction, by default
-    a tenth of their present number. `demographic` adds chance in births and deaths.
+    a tenth of their present number. `demographic` adds chance in births and deaths, if the model has none.
     """
     if not isinstance(result, Optimum | Posterior | Changes):
         raise InputError(f"forecast takes a Fit, Posterior or Changes, not {type(result).__name__}. A grid has `best`.")
@@ -187,10 +183,12 @@ def forecast(
         groups = [Draws(task, x, z)]
 
     def project(task: Task, x: Array, z: Array, index: Array, inputs: Array) -> Any:
-        model, _ = task.objective.parts(x, inputs, z)
+        model, counts = task.objective.parts(x, inputs, z)
         mask = model.axes.mask(ages, stage, region, "the forecast")
-        history, numbers = likelihood.run(model, past, lambda census: (census.tally(mask), census.abundance))
-        chance, *keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), index), 1 + len(model.effects))
+        own = jax.random.fold_in(jax.random.key(seed), index)
+        chance, *keys = jax.random.split(own, 1 + len(model.effects))
+        unknown = jax.random.normal(jax.random.fold_in(own, _limits.YEARS), (state_size(model),))
+        history, numbers = likelihood.history(model, counts, lambda c: (c.tally(mask), c.abundance), unknown)
         paths = {}
         for name, (values, added) in changes.items():  # the same random numbers serve every scenario
             effects = tuple(
@@ -201,8 +199,8 @@ def forecast(
                 ahead,
                 future,
                 lambda c: (c.tally(mask), c.shortfall.sum(), survival_cap.is_capped(c)),
-                chance if demographic else None,
-                numbers[-1],
+                chance if demographic or model.demographic else None,
+                jnp.maximum(numbers[-1], 0),
             )
         return history, paths
 

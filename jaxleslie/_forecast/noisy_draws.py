@@ -1,0 +1,84 @@
+"""Joint draws of the parameters and the deviations of a fit with process noise.
+
+Refits to simulated data will not do: each would have deviations of its own, unrelated to those that set today's
+population. Nor will one normal approximation, since the counts fix the product of an sd and its innovations.
+So parameters are drawn by their likelihood, and then the deviations given each draw.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxleslie._caveats import Caveat
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.laplace import Marginal
+from jaxleslie._estimation.noise_doubts import zero_sds
+from jaxleslie._solve import variances
+from jaxleslie._solve.batch import Lanes, evaluate_at
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._uncertainty.delta_method import latent_of
+
+PROPOSALS, DEGREES = (500, 1500), 5
+"""Two rounds of proposals from a t distribution. The first sets the second's centre and spread."""
+ENOUGH = 50
+
+
+def _parameters(fit: Optimum, draws: int, rng: np.random.Generator) -> tuple[Lanes, float]:
+    """Importance resampling under a flat prior, and its effective sample size."""
+    task, zero = fit._task, zero_sds(fit._task, fit._task.start)
+    scale = np.zeros(len(task.start))
+    scale[task.free] = np.sqrt(np.diag(fit._curvature.covariance))
+    moving = scale[task.free] > 0
+    values, vectors = np.linalg.eigh(
+        fit._curvature.covariance[np.ix_(moving, moving)] / np.outer(*[scale[scale > 0]] * 2)
+    )
+    axes = np.zeros((len(scale), int(np.sum(values > 1e-12))))
+    axes[scale > 0] = scale[scale > 0, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+
+    size = axes.shape[1]
+    centre, root = np.zeros(size), 1.2 * np.eye(size)
+    for count in PROPOSALS:
+        t = rng.standard_normal((count, size)) / np.sqrt(rng.chisquare(DEGREES, (count, 1)) / DEGREES)
+        u = centre + t @ root.T
+        x = task.start + u @ axes.T
+        x[:, zero] = np.abs(x[:, zero])  # the likelihood is even in an sd
+        inside = np.flatnonzero(((task.lower <= x) & (x <= task.upper)).all(axis=1))
+        found = evaluate_at(
+            task.objective, variances.squared(task.objective, x[inside]), task.inputs, task.effort().width
+        )
+        logs = np.full(count, -np.inf)
+        logs[inside] = np.where(np.isnan(found.value) | found.degenerate, -np.inf, -found.value)
+        logs += (DEGREES + size) / 2 * np.log1p((t**2).sum(axis=1) / DEGREES)
+        weights = np.exp(logs - logs.max())
+        weights = np.minimum(weights, weights.mean() * np.sqrt(count))  # no lone draw may stand for a far tail
+        weights /= weights.sum()
+        effective = float(1 / np.sum(weights**2))
+        trust = effective / (effective + 3 * size)
+        apart = u - weights @ u
+        centre, root = (
+            trust * (weights @ u),
+            np.linalg.cholesky(trust * (apart.T * weights) @ apart + (1 - trust) * root @ root.T),
+        )
+    return x[rng.choice(count, draws, p=weights)], effective
+
+
+@lru_cache(maxsize=16)
+def _deviations(objective: Marginal) -> Kernel:
+    return Kernel(jax.vmap(objective.draw, (0, 0, None, None)), batched=2, shared=2)
+
+
+def noisy_draws(
+    fit: Optimum, draws: int, rng: np.random.Generator
+) -> tuple[Lanes, Float[np.ndarray, "draw latent"], list[Caveat]]:
+    task = fit._task
+    x, effective = _parameters(fit, draws, rng)
+    z: Any = rng.standard_normal((draws, task.objective.latent.size))
+    if z.size:
+        z = _deviations(task.objective).map(8, x, z, shared=(task.inputs, latent_of(fit)))
+    usable = np.isfinite(z).all(axis=1)
+    message = f"Rough forecast: its parameters rest on only about {effective * usable.mean():.0f} distinct draws."
+    rough = [Caveat("rough_forecast", message, "Forecast from `sample` instead.")]
+    return x[usable], z[usable], rough * bool(effective * usable.mean() < ENOUGH)
