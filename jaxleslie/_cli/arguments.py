@@ -80,6 +80,10 @@ def parser() -> argparse.ArgumentParser:
             own.add_argument(
                 "--iterations", type=int, default=500, metavar="N", help="the most evaluations for each start"
             )
+        if name in ("fit", "grid", "check", "forecast"):
+            noise = own.add_argument_group("process noise")
+            noise.add_argument("--likelihood", choices=("laplace", "kalman"), help="how it is integrated out (laplace)")
+            noise.add_argument("--restricted", action="store_true", help="integrate out the initial size too")
         if name in ("fit", "grid", "check"):
             own.add_argument("--scheduler", metavar="ADDRESS", help="run grids and bootstraps on this Dask scheduler")
         _output(own)

@@ -26,8 +26,13 @@ def reading(arguments: Namespace) -> dict[str, Any]:
     return {key: value for key, value in options.items() if value}
 
 
+def noise(arguments: Namespace) -> dict[str, Any]:
+    """The changes that flags make to how a model's process noise is integrated out."""
+    return {key: own for key in ("likelihood", "restricted") if (own := getattr(arguments, key, None))}
+
+
 def one_model(arguments: Namespace) -> ModelFile:
-    found, changes = read_model_file(arguments.model, arguments.data, **reading(arguments)), dict[str, Any]()
+    found, changes = read_model_file(arguments.model, arguments.data, **reading(arguments)), noise(arguments)
     if arguments.life_table is not None:
         changes["life_table"] = arguments.life_table
     if arguments.breakpoints is not None:
@@ -47,9 +52,11 @@ def fitted(arguments: Namespace, kinds: tuple[type, ...] = (Fit,)) -> Any:
         return fit(model, counts, starts=arguments.starts, iterations=arguments.iterations, seed=arguments.seed)
     from jaxleslie._storage.saved import restore
 
-    if any(own is not None for own in (arguments.data, arguments.life_table, arguments.breakpoints)):
+    if noise(arguments) or any(
+        own is not None for own in (arguments.data, arguments.life_table, arguments.breakpoints)
+    ):
         raise InputError(
-            "A saved result has its own data, life table and breakpoints. Give a model file to change them."
+            "A saved result has its own data, life table, breakpoints and likelihood. Give a model file to change them."
         )
     result = restore(arguments.model)
     result = result.best if hasattr(type(result), "best") else result

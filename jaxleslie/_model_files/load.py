@@ -34,10 +34,13 @@ from jaxleslie._tables.sheet import Options
 VERSION = 1
 READING = {"sheet": str, "decimal": str, "encoding": str, "where": dict}
 TOP_LEVEL = {"version": int, "name": str, "breakpoints": list, "first_year": int, "regions": list}
+TOP_LEVEL |= {"likelihood": str, "demographic": bool, "restricted": bool}
 TOP_LEVEL |= dict.fromkeys(
     ("counts", "life_table", "life_tables", "initial", "parameters", "grid", "scenarios", "sample"), dict
 )
 TOP_LEVEL |= dict.fromkeys(("effects", "observations", "density", "movement", "penalties"), list)
+SETTINGS = ("name", "breakpoints", "first_year", "regions", "likelihood", "demographic", "restricted")
+"""The top-level keys that are arguments of `Model` as they stand."""
 
 
 class ModelFile(NamedTuple):
@@ -172,7 +175,7 @@ def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, 
         movement=_each(document, "movement", lambda table: build(Movement, table)),
         terms=_each(document, "penalties", lambda table: build(Penalty, table)),
         candidates=_candidates(document, tables, folder),
-        **{key: document[key] for key in ("name", "breakpoints", "first_year", "regions") if key in document},
+        **{key: document[key] for key in SETTINGS if key in document},
     )
     for name, table in document.get("parameters", {}).items():
         with located(f"[parameters] {name}"):

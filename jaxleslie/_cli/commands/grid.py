@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
     settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk")}
     with inputs.cluster(arguments) as client:
         result = grid(
-            [model for model, _ in loaded],
+            [model.replace(**inputs.noise(arguments)) for model, _ in loaded],
             counts,
             **inputs.searched(arguments),
             **settings,
