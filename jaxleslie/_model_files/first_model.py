@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError
-from jaxleslie._model_files.first_series import ANIMALS, NEWBORN, first_series
+from jaxleslie._model_files.first_series import ANIMALS, first_series
 from jaxleslie._model_files.load import VERSION
 from jaxleslie._observation.counts import Series
 from jaxleslie._tables.life_tables import table_columns
-from jaxleslie._tables.names import fold
+from jaxleslie._tables.names import NEWBORN, fold
 from jaxleslie._tables.sheet import Options
 
 

@@ -10,12 +10,11 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._observation.counts import Counts
 from jaxleslie._tables.layout import read_yearly
-from jaxleslie._tables.names import divides, error_kind, fold, words
+from jaxleslie._tables.names import AGE_CLASSES, divides, error_kind, fold, words
 from jaxleslie._tables.series import YearlyTable
-from jaxleslie._tables.sheet import Options, Variable
+from jaxleslie._tables.sheet import Options, Variable, Variables
 
-NEWBORN = "pup|calf|calves|newborn|born|birth|chick|fawn|lamb|kid|cub|foal|yoy|young$|age0"
-ANIMALS = f"{NEWBORN}|adult|juv|yearling|male|breed|mature|cows?$|ewe|hind|pair|nest|count(?![ry])|abundance|total"
+ANIMALS = f"{AGE_CLASSES}|male|cows?$|ewe|hind|pair|nest|count(?![ry])|abundance|total"
 # What a word says a column is, even beside the name of an animal: pups_harvested, adult_id.
 _NEVER = {
     "removals, which belong in an effect": (
@@ -29,7 +28,7 @@ _NEVER = {
 # What a word says a column is when no animal is named.
 _OTHERWISE = {
     "a label or flag": r"plot|transect|station|site|observer|method|survey|visit|replicate|no|month|day|week|year|date",
-    "effort or a sample size": r"^n$|days|surveys|transects|plots|km|coverage|area",
+    "effort or a sample size": r"^n$|days|flights|trips|surveys|transects|plots|km|coverage|area",
     "a covariate, which belongs in an effect": (
         r"rain\w*|precip\w*|temp\w*|snow\w*|ice|frost|wind\w*|sst|nao|enso|soi|pdo|ndvi|depth|level|flow|food|prey"
         r"|lat|latitude|lon|long|longitude|elevation|altitude|weather|climate|severity|anomaly"
@@ -82,6 +81,19 @@ def _doubt(table: YearlyTable, error: InputError, outcome: str) -> None:
     table.sheet.ledger.doubt(Caveat("data_left_out", message, outcome))
 
 
+def _counted_twice(values: dict[str, np.ndarray], variables: Variables) -> dict[str, str]:
+    """Where one series is the sum of the rest: it, if they are age classes; or else they, as sites or sexes."""
+    for name, total in values.items():
+        parts = [
+            own for own in values if own != name and np.array_equal(variables[own][0].years, variables[name][0].years)
+        ]
+        if len(parts) > 1 and np.allclose(total, sum(values[own] for own in parts), rtol=1e-9, equal_nan=True):
+            if len({tuple(re.findall(f"(non|sub)?({AGE_CLASSES})", fold(own))) for own in parts}) > 1:
+                return {name: "the sum of the other series"}
+            return dict.fromkeys(parts, f"part of {name!r}")
+    return {}
+
+
 def first_series(source: Path, reading: dict[str, Any]) -> tuple[Counts, dict[str, dict[str, str]]]:
     """The series that look like surveys, and for each the column of its errors. The account lists all the rest."""
     options = Options(**{key: own for key, own in reading.items() if key != "year"})
@@ -102,7 +114,10 @@ def first_series(source: Path, reading: dict[str, Any]) -> tuple[Counts, dict[st
             reasons[name] = why
     if len(reasons) == len(numeric):  # then one of them must be the counts after all
         plain = [name for name in numeric if not re.search("error|label|only numbers", reasons[name])] or numeric
-        reasons = {name: why for name, why in reasons.items() if name not in plain}
+        likely = [name for name in plain if words(name)[-1:] == ["n"]] or [
+            name for name in plain if "covariate" not in reasons[name]
+        ]
+        reasons = {name: why for name, why in reasons.items() if name not in (likely or plain)}
 
     values, failures = {}, []
     for name in (name for name in numeric if name not in reasons):
@@ -116,13 +131,8 @@ def first_series(source: Path, reading: dict[str, Any]) -> tuple[Counts, dict[st
             _doubt(table, failure, f"So {name!r} is left out. If it holds counts, mend the cell and run `init` again.")
     if not values:
         raise failures[0]
-    for name in list(values):
-        others = [
-            own for other, own in values.items() if other != name and variables[other].part is variables[name].part
-        ]
-        if len(others) > 1 and np.allclose(values[name], np.sum(others, axis=0), rtol=1e-9, equal_nan=True):
-            reasons[name] = "the sum of the other series"
-            del values[name]
+    reasons |= _counted_twice(values, variables)
+    values = {name: own for name, own in values.items() if name not in reasons}
 
     alone = len({variables[name].column for name in values}) == 1
     errors = {name: _error_columns(table, name, alone) for name in values}

@@ -26,12 +26,14 @@ def turned(cells: Cells, rows: Rows, ledger: Ledger) -> Cells:
 
 
 def years_in(header: list[Any]) -> dict[int, int]:
-    """The year of each column, if a header has a run of calendar years. R writes them like X2001."""
-    texts = (re.sub(r"^(x|y|yr|year)[ _.]?(?=\d{4}$)", "", str(cell), flags=re.IGNORECASE) for cell in header)
+    """The year of each column, if a header has a run of calendar years. They may share a prefix, as R's X2001."""
+    matches = [re.fullmatch(r"([^\W\d]+)[ _.]?(\d{4})", str(cell)) for cell in header]
+    alike = len({found[1].casefold() for found in matches if found}) == 1
+    texts = (found[2] if found and alike else cell for cell, found in zip(header, matches, strict=True))
     years = {i: year for i, year in enumerate(map(year_of, texts)) if year is not None and 1500 < year < 2200}
     steps = [later - earlier for earlier, later in pairwise(years.values())]
     words = not any(is_number(cell) for i, cell in enumerate(header) if i not in years)
-    ordered = len(steps) > 1 and (min(steps) >= 0 or max(steps) <= 0)
+    ordered = bool(steps) and (min(steps) >= 0 or max(steps) <= 0)
     return years if ordered and words and len(years) < len(header) else {}
 
 

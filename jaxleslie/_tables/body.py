@@ -9,7 +9,7 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._tables.cells import Cells, Rows
 from jaxleslie._tables.ledger import Ledger
-from jaxleslie._tables.names import SUMMARIES, VALUE, Names, fold
+from jaxleslie._tables.names import SUMMARIES, TALLY, Names, fold
 from jaxleslie._tables.numerals import is_comment, is_formula, is_number, marks_shown, nearly_number, year_of
 from jaxleslie._tables.sheet import Options, Sheet
 
@@ -53,7 +53,7 @@ def _joined(upper: list[Any], lower: list[Any], column: int) -> tuple[list[str],
         names.append(own or above if i == column else f"{heading} {own}".strip())
     for heading, columns in under.items():
         first = fold(lower[columns[0]]) if columns[0] < len(lower) else ""
-        if heading and (len(columns) == 1 or first in (*VALUE, *SUMMARIES, "n", "number")):
+        if heading and (len(columns) == 1 or first in (*TALLY, *SUMMARIES)):
             names[columns[0]] = heading
     return names, {heading: own for heading, own in under.items() if heading and names[own[0]] != heading}
 

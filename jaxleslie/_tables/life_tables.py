@@ -18,7 +18,17 @@ from jaxleslie._tables.sheet import Options, Sheet, Variable, Variables
 AGE = ("age", "ages", "age class", "x", "age group")
 SURVIVAL = {
     "yearly": ("survival", "female survival", "sx", "px", "annual survival", "yearly survival", "survival rate"),
-    "survivorship": ("lx", "survivorship", "cumulative survival", "nx", "number alive", "alive", "survivors"),
+    "survivorship": (
+        "lx",
+        "survivorship",
+        "cumulative survival",
+        "survival lx",
+        "survival to age",
+        "nx",
+        "number alive",
+        "alive",
+        "survivors",
+    ),
     "mortality": ("qx", "mortality", "annual mortality"),
 }
 FECUNDITY = ("fecundity", "mx", "fx", "bx", "birth rate")
@@ -99,7 +109,7 @@ def _survival(name: str, variable: Variable, rate: str, plus_group: bool) -> tup
         ledger.read(f"{name!r} as the chance of dying within a year.")
         values = 1 - values
     values, steps = np.nan_to_num(values), np.diff(values[values > 0])
-    falling = len(values) > 2 and values[0] == 1 and np.all(steps <= 0) and 2 * np.sum(steps < 0) > len(steps)
+    falling = values[0] == 1 and np.all(steps <= 0) and 2 * np.sum(steps < 0) > len(steps)
     if falling and form == "yearly" and not re.search("px|annual|yearly", fold(name)):
         message = f"{name!r} starts at 1 and only falls. Is it survivorship (lx)? It is taken as yearly survival."
         remedy = "Name the column `lx` if it is the share alive from birth, or `px` if it is yearly."
@@ -194,7 +204,7 @@ def table_columns(source: Any, options: Options, plus_group: bool = False) -> di
         for name, own in tables[""].items():
             if match := re.fullmatch(_SIDE_BY_SIDE, name, re.IGNORECASE):
                 side_by_side.setdefault(match[2], {})[match[1]] = own
-        tables = side_by_side or tables
+        tables = side_by_side if any(len(own) > 1 for own in side_by_side.values()) else tables
     sheet.note_guess(tables)
     found = {label: _table(label, Variables(sheet, own), plus_group) for label, own in tables.items()}
     sheet.close(everything)

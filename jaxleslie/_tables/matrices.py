@@ -175,6 +175,10 @@ def matrix_cells(source: Any, options: Options, transposed: bool | None = None) 
         sheet.use(j)
     values = np.column_stack(columns)
     ledger.read(f"a matrix of {len(values)} stages, from {ledger.rows([number for number, _ in entries])}.")
+    if len(values) > 2 and np.array_equal(values[:, 0], np.arange(len(values))):
+        message = "the first column runs 0, 1, 2, like the ages of a life table, but is read as part of a matrix."
+        remedy = "If it is a life table, name its columns age, survival and fecundity."
+        ledger.doubt(Caveat("life_table_as_matrix", message, remedy))
     transposed = _is_transposed(values, corner, ledger) if transposed is None else transposed
     sheet.note_guess(labels or ())
     sheet.close({})

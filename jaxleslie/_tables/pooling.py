@@ -10,7 +10,7 @@ import numpy as np
 from jaxleslie._account import listed
 from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
-from jaxleslie._tables.names import VALUE, divides, error_kind, fold, loose
+from jaxleslie._tables.names import AGE_CLASSES, TALLY, VARIABLE, divides, error_kind, fold, loose
 from jaxleslie._tables.numerals import is_number
 from jaxleslie._tables.sheet import Sheet, Variable
 
@@ -42,15 +42,21 @@ def divided(sheet: Sheet, by: Sequence[int]) -> dict[str, Variable]:
     found = {}
     for label, part in parts.items():
         for name, own in part.variables(*by).items():
-            alone = label and fold(name) in VALUE and sheet.find("region") not in by
+            alone = label and fold(name) in TALLY and sheet.find("region") not in by
             found[label if alone and label not in found else f"{label} {name}".strip()] = own
     return found
 
 
 def divisions(sheet: Sheet) -> list[int]:
-    """The columns that part a table's rows into different series."""
-    named, rows = [i for i, name in enumerate(sheet.header) if i != sheet.key and divides(name)], range(len(sheet.rows))
-    return [i for i in named if i == sheet.find("region") or _is_division(sheet, i, list(rows))]
+    """The columns that part a table's rows into different series: by their name, or by labels like pups and adults."""
+    found, rows = [], list(range(len(sheet.rows)))
+    for i, name in enumerate(sheet.header):
+        classes = fold(name) not in VARIABLE and all(re.search(AGE_CLASSES, fold(cell)) for cell in sheet.texts(i))
+        if i == sheet.find("region") or (
+            i != sheet.key and (divides(name) or classes) and _is_division(sheet, i, rows)
+        ):
+            found.append(i)
+    return found
 
 
 def _levels_differ(years: np.ndarray, values: np.ndarray, labels: Sequence[Any]) -> bool:

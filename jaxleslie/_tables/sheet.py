@@ -168,7 +168,7 @@ class Sheet:
             ledger.leave_out(f"{ledger.column}{'s' * (len(names) > 1)} {listed(names, 30)}", why)
         for name, (part, column) in variables.items():
             if column in used and len(part.rows) < len(self.rows):
-                if name in reasons:
+                if name in reasons and (column, part.rows[0][0]) not in ledger.used:
                     ledger.leave_out(f"series {name!r}", reasons[name])
                 else:
                     taken[f"series {name!r}"] = (column, part.rows[0][0]) in ledger.used

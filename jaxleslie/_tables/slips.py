@@ -18,12 +18,12 @@ def check_years(sheet: Sheet, rows: np.ndarray) -> None:
     """Warn of a year that lies far from all others, or that alone is out of order and leaves a hole."""
     years = sheet.years[rows]
     distinct, odd, why = np.unique(years), None, ""
-    if len(distinct) < 5:
+    if len(distinct) < 4:
         return
     gaps = np.diff(distinct)
     widest = int(np.argmax(gaps))
     few, rest = sorted((distinct[: widest + 1], distinct[widest + 1 :]), key=len)
-    if len(few) <= 2 and gaps[widest] >= max(min(50, 2 * np.ptp(rest)), 15, 5 * np.median(gaps)):
+    if len(few) <= 2 < len(rest) and gaps[widest] >= max(min(50, 2 * np.ptp(rest)), 15, 5 * np.median(gaps)):
         odd, why = int(np.argmax(years == few[0])), f"is {gaps[widest]} years from the rest, {rest[0]}-{rest[-1]}"
     for signed in (years, -years) if odd is None else ():
         falls = np.flatnonzero(np.diff(signed) < 0)
@@ -33,6 +33,11 @@ def check_years(sheet: Sheet, rows: np.ndarray) -> None:
                 swapped = abs(years[i] - years[i - 1 : i + 2 : 2]).min() == 1 and np.sum(years == years[i]) == 1
                 if not swapped:
                     odd, why = i, f"stands between {years[i - 1]} and {years[i + 1]}"
+    steps = np.diff(years)
+    if odd is None and len(years) > 6 and np.sum(steps != 1) == 2:  # like 2002, 2003, 2003, 2005
+        i = int(np.argmax(steps != 1)) + 1
+        if sorted(steps[i - 1 : i + 1]) == [0, 2]:
+            odd, why = i, f"is the only year to repeat, and stands where {years[i - 1] + 1} is missing"
     if odd is not None:
         message = f"{sheet.cell(rows[odd], sheet.key)} {why}."
         sheet.ledger.doubt(
@@ -54,17 +59,25 @@ def check_labels(variables: Mapping[str, Variable]) -> None:
                 part.ledger.doubt(Caveat("odd_label", message, "If they are the same, spell them alike."))
 
 
+def _is_wild(values: np.ndarray) -> np.ndarray:
+    """Whether each value is one that lies too far from all others to be meant, whatever its digits."""
+    distinct = np.unique(values[~np.isnan(values)])
+    ends = ((distinct[0], distinct[1:]), (distinct[-1], distinct[:-1])) if len(distinct) > 4 else ()
+    return np.isin(values, [end for end, rest in ends if np.abs(rest - end).min() > 50 * np.ptp(rest)])
+
+
 def check_codes(variable: Variable, values: np.ndarray) -> None:
     """Refuse or warn of a value like -99.99 or 9999 that lies far outside the others. Among them, it is a value."""
     part, column = variable
-    coded = np.array([bool(_CODE.fullmatch(f"{value:.10g}")) for value in values.tolist()])
+    known = np.array([bool(_CODE.fullmatch(f"{value:.10g}")) for value in values.tolist()])
+    coded = known | _is_wild(values)
     rest, problem = values[~coded & ~np.isnan(values)], "looks like a code for a gap."
     remedy = "Leave the cell empty, or write NA."
     if not coded.any() or len(rest) < 2:
         return
     outside, spread = np.maximum(rest.min() - values, values - rest.max()), np.ptp(rest)
     far = coded & (outside > 3 * spread)
-    part.refuse(column, far & (np.abs(values) >= 99) & ((values < 0) | (values % 1 > 0)), f"{problem} {remedy}")
+    part.refuse(column, known & far & (np.abs(values) >= 99) & ((values < 0) | (values % 1 > 0)), f"{problem} {remedy}")
     # A negative code among values that are all well above 0, or any other that is far out, may yet be meant.
     odd = (far & (np.abs(values) > 1)) | (coded & (values < 0) & (rest.min() > max(spread / 4, 5)))
     if odd.any() and len(np.unique(rest)) > 2:

@@ -65,6 +65,21 @@ def test_errors_join_their_series(init, name, kind):
     assert only[kind] == name
 
 
+def test_a_total_is_taken_in_place_of_its_sites(init):
+    (only,), said = init({"year": COLUMNS["year"], "e": "4 8 6 5 9", "w": "7 3 9 9 5", "all": "11 11 15 14 14"})
+    assert (only["name"], "'e', 'w': part of 'all'" in said) == ("all", True)
+
+
+def test_age_classes_are_taken_in_place_of_their_total(init):
+    found, _ = init({"year": COLUMNS["year"], "pups": "4 8 6 5 9", "nonpups": "7 3 9 9 5", "all": "11 11 15 14 14"})
+    assert [own["ages"] for own in found] == ["0", "1+"]
+
+
+def test_n_is_the_count_where_nothing_else_is(init):
+    (only,), _ = init({"year": COLUMNS["year"], "N": COLUMNS["pups"], "shot": "7 3 9 9 5", "snow": "4 8 6 5 9"})
+    assert only["name"] == "N"
+
+
 def test_a_slip_in_a_count_stops_it(init):
     assert "row 3, column 'pups': '4B'" in init(COLUMNS | {"pups": "41 4B 57 63 60"})[1]
 

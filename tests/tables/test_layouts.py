@@ -45,6 +45,8 @@ READ = {
     "years from R": f"series,{across(YEARS, 'X{}')}\npups,{across(PUPS)}\nadults,{across(ADULTS)}\n",
     "described rows": f"ID,Binomial,Units,1995,{across(YEARS)},Notes\n7,A_b,pups,NULL,{across(PUPS)},\n8,A_b,adults,NULL,{across(ADULTS)},x\n",
     "no corner": f"Title\n,{across(YEARS)}\npups,{across(PUPS)}\nadults,{across(ADULTS)}\n",
+    "classes under any name": "year,type,number\n" + rows("{y},pups,{p}\n{y},adults,{a}"),
+    "years with a prefix": f"class,{across(YEARS, 'n_{}')}\npups,{across(PUPS)}\nadults,{across(ADULTS)}\n",
     "labels last": f"{across(YEARS[::-1])},class\n{across(PUPS[::-1])},pups\n{across(ADULTS[::-1])},adults\n",
     "a total beneath": f"ID,class,{across(YEARS)}\n1,pups,{across(PUPS)}\n2,adults,{across(ADULTS)}\nTotal,,{across(YEARS)}\n",
     "glossary": CLEAN + "year,of the survey\npups,born that summer\n",
@@ -113,6 +115,7 @@ def test_what_would_be_wrong_is_refused(file, content, message):
         (CLEAN.replace("1997", "1897"), "odd_year", "row 3.*'1897' is 99 years"),
         (CLEAN.replace("1998", "1989"), "odd_year", "'1989' stands between 1997 and 1999"),
         ("year,series,value\n" + rows("{y},pups,{p}").replace("8,pups", "8,pusp"), "odd_label", "'pusp' in row 4"),
+        (CLEAN + "2001,60,170\n2003,61,171\n", "odd_year", "row 8.*where 2002 is missing"),
         (CLEAN.replace("51", "9999"), "gap_code", "row 4, column 'pups': '9999'"),
     ],
 )
@@ -173,7 +176,7 @@ def test_covariates(file):
     for code in (-99, -99.99, 999.99, -999.9, -888, -32768):
         with pytest.raises(jl.InputError, match=f"row 4, column 'x': '{code}' looks like a code"):
             read(0.2, -1.1, code, 0.7)
-    for values in ((0.2, -1.1, 999, 0.7), (610, 480, -1, 550), (0.2, -0.1, -9, 0.7)):
+    for values in ((0.2, -1.1, 999, 0.7), (610, 480, -1, 550), (0.2, 0.1, -1000, 0.7, 0.4), (0.2, -0.1, -9, 0.7)):
         with pytest.warns(UserWarning, match="row 4.*looks like a code"):
             read(*values)
     for values in ((0.2, 1.1, -1, 0.7), (-60, 85, -99, 10), (80, 120, 99.9, 101), (0, 0, 99, 0)):

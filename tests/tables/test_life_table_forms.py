@@ -22,6 +22,7 @@ def table(header, *forms):
         table("x,l(x),m(x)", "intervals", "lx", "mx"),
         table("age,Survival (lx),Fecundity (mx)", "age", "lx", "mx"),
         table("age,number alive,fecundity", "age", "nx", "mx"),
+        table("age,survival_lx,fecundity", "age", "lx", "mx"),
         table("age,qx,bx", "age", "qx", "mx"),
         table("x,lx,px,mx", "age", "lx", "open", "mx"),
         table("x,Sx,lx,bx", "age", "nx", "lx", "mx"),
@@ -114,6 +115,11 @@ def test_matrix_labels(file, content):
 def test_what_is_not_a_matrix(file, content, message):
     with pytest.raises(jl.InputError, match=message):
         jl.read_matrix(file(content))
+
+
+def test_a_life_table_with_unknown_names_is_doubted_as_a_matrix(file):
+    with pytest.warns(UserWarning, match="like the ages of a life table"):
+        jl.read_matrix(file("a,s,f\n0,0.5,0\n1,0.8,1\n2,0,2\n"))
 
 
 def test_a_matrix_that_may_be_transposed(file):
