@@ -12,7 +12,7 @@ from common import Output, arguments
 
 import jaxleslie as jl
 
-METHODS = ("wald", "profile", "bootstrap", "calibrated")
+METHODS = ("wald", "adjusted", "profile", "bootstrap", "calibrated")
 
 
 @cache
@@ -21,13 +21,13 @@ def truth() -> tuple[jl.Model, jl.Fit]:
     return model, jl.fit(model, counts)
 
 
-def trial(replicates: int, seed: int) -> list[dict[str, object]]:
+def trial(methods: list[str], replicates: int, seed: int) -> list[dict[str, object]]:
     """One data set, fitted from scratch as a user would. Overfitted fits count, so as not to flatter."""
     model, true = truth()
     with jax.enable_x64(True):
         counts = true.model.simulate(true.counts, jax.random.key(seed))
     fit, rows = jl.fit(model, counts), []
-    for method in METHODS if fit.converged and not fit.unidentifiable else ():
+    for method in methods if fit.converged and not fit.unidentifiable else ():
         intervals = fit.confint(method=method, replicates=replicates, seed=10**6 + seed)
         for name, value in true.parameters.items():
             lower, upper = intervals[name]
@@ -40,10 +40,12 @@ def main() -> None:
     parser = arguments(__doc__, "coverage")
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--replicates", type=int, default=99, help="bootstrap data sets within each")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS, help="wald and adjusted are quick")
+    parser.add_argument("--processes", type=int, help="by default, one a core")
     options = parser.parse_args()
     os.environ["JAXLESLIE_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        trials = pool.map(partial(trial, options.replicates), range(options.datasets), chunksize=5)
+    with ProcessPoolExecutor(options.processes, mp_context=multiprocessing.get_context("spawn")) as pool:
+        trials = pool.map(partial(trial, options.methods, options.replicates), range(options.datasets), chunksize=5)
         table = pd.DataFrame([row for rows in trials for row in rows])
 
     out, rows = Output(options.out), []

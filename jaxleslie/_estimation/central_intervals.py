@@ -24,9 +24,19 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(tails(level)[1])
 
 
-def wald(estimate: Any, se: Any, level: float, logged: bool = False) -> dict[str, Any]:
+def t_quantile(level: float, df: Any) -> Any:
+    """The same under Student's t. Infinite degrees of freedom give the normal's."""
+    normal, finite = normal_quantile(level), np.isfinite(df)
+    if not finite.any():
+        return normal
+    from scipy.special import stdtrit
+
+    return np.where(finite, stdtrit(np.where(finite, df, 1), tails(level)[1]), normal)
+
+
+def wald(estimate: Any, se: Any, level: float, logged: bool = False, df: Any = np.inf) -> dict[str, Any]:
     """Wald columns. `logged` builds the interval on the log scale, for quantities that cannot be negative."""
-    half = normal_quantile(level) * np.asarray(se)
+    half = t_quantile(level, df) * np.asarray(se)
     limits = estimate - half, estimate + half
     if logged:
         with np.errstate(all="ignore"):

@@ -12,7 +12,7 @@ from jaxleslie._caveats import Caveat, reworded
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least
 from jaxleslie._estimation import criteria
-from jaxleslie._estimation.central_intervals import wald
+from jaxleslie._estimation.central_intervals import normal_quantile, t_quantile, wald
 from jaxleslie._estimation.conclusion import refit
 from jaxleslie._estimation.fit_record import versions
 from jaxleslie._estimation.leverage import overfitting
@@ -27,7 +27,7 @@ from jaxleslie._search.blocks import Outcome, column_names, join, years_in
 from jaxleslie._search.edges import edge_warnings
 from jaxleslie._solve.step import STATUS
 from jaxleslie._text import Columns, Displayed, frame
-from jaxleslie._uncertainty import delta_method
+from jaxleslie._uncertainty import delta_method, linear_limits
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.zero_sds import with_zero_limits
 
@@ -113,13 +113,21 @@ class Grid(Displayed):
         return frame({"year": years.astype(int), "support": total})
 
     def averaged_rates(
-        self, *, level: float = 0.95, criterion: str = "aicc", by_age: bool = False, models: int = 200
+        self,
+        *,
+        level: float = 0.95,
+        criterion: str = "aicc",
+        by_age: bool = False,
+        models: int = 200,
+        method: str = "wald",
     ) -> "pd.DataFrame":
         """`Fit.rates`, averaged by weight over the best models: those holding 99.9% of it, and at most `models`.
 
         `se` adds the spread between models to the variance within them (none for a rate on its bound).
-        `weight` is the share of all weight behind a row.
+        `weight` is the share of all weight behind a row. With `method="adjusted"`, each model's own variance
+        is the adjusted one, and for the limits it is stretched by the ratio of its t quantile to the normal.
         """
+        linear_limits.check_method(method)
         weights = self.weights(criterion)
         order = np.argsort(-weights, kind="stable")[:models]
         order = order[(np.cumsum(weights[order]) - weights[order] < 0.999) & (weights[order] > 0)]
@@ -129,15 +137,17 @@ class Grid(Displayed):
         for row in order:
             fit = refit(Fit, *self._optimum(row))
             years, open_ended = years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
-            for name, (values, se) in delta_method.summarise(fit, delta_method.yearly_rates, by_age).items():
-                moments = np.column_stack(
-                    [np.ones(len(values)), values, values**2 + (se if open_ended else np.nan_to_num(se)) ** 2]
-                )
+            found = linear_limits.summarise(fit, method, delta_method.yearly_rates, by_age)
+            for name, (values, se, df) in found.items():
+                se = se if open_ended else np.nan_to_num(se)
+                stretched = se * (t_quantile(level, df) / normal_quantile(level))
+                moments = np.column_stack([np.ones(len(values)), values, values**2 + se**2, values**2 + stretched**2])
                 for year, own in zip(years, weights[row] * moments, strict=False):
                     sums[name, year] = sums.get((name, year), 0) + own
-        total, first, second = np.array(list(sums.values())).T
+        total, first, *seconds = np.array(list(sums.values())).T
         mean = first / total
-        limits = wald(mean, np.sqrt(np.maximum(second / total - mean**2, 0)), level)
+        se, stretched = (np.sqrt(np.maximum(second / total - mean**2, 0)) for second in seconds)
+        limits = wald(mean, stretched, level) | {"se": se}
         return frame(
             {"quantity": [name for name, _ in sums], "year": [year for _, year in sums]} | limits | {"weight": total}
         )

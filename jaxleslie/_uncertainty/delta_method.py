@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.rates import yearly_values
 from jaxleslie._errors import InputError, choose
-from jaxleslie._estimation.central_intervals import wald
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._model import likelihood
@@ -23,7 +22,6 @@ from jaxleslie._model.state_form import state_size
 from jaxleslie._observation.kinds import Composition, Rate
 from jaxleslie._parameters.layout import Layout
 from jaxleslie._parameters.tree import float64, to_numpy
-from jaxleslie._text import Columns
 
 Quantity = Callable[[Model], Any]
 Quantities = str | Sequence[str] | Quantity | Mapping[str, Quantity] | None
@@ -79,9 +77,14 @@ def _linearise(function: Callable[[Any, Any], Any], x: Any, z: Any) -> Any:
     return values, jax.tree.map(lambda slope: (slope[..., : len(x)], slope[..., len(x) :]), slopes)
 
 
-@float64
 def delta_method(optimum: Optimum, functions: Mapping[str, Quantity]) -> dict[str, tuple[Any, Any]]:
     """Each function's value and standard error, as arrays of its own shape."""
+    return _with_errors(optimum, *function_slopes(optimum, functions))
+
+
+@float64
+def function_slopes(optimum: Optimum, functions: Mapping[str, Quantity]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each function's value, and its gradients in the task's vector and in the latent variables."""
     task = optimum._task
 
     def evaluate(x: Array, z: Array) -> dict[str, Array]:
@@ -89,7 +92,7 @@ def delta_method(optimum: Optimum, functions: Mapping[str, Quantity]) -> dict[st
         return {name: jnp.asarray(function(model), float) for name, function in functions.items()}
 
     values, slopes = to_numpy(quick_jit()(partial(_linearise, evaluate))(task.start, latent_of(optimum)))
-    return _with_errors(optimum, {name: values[name] for name in functions}, slopes)
+    return {name: values[name] for name in functions}, slopes
 
 
 @quick_jit(0, 1, 2)
@@ -98,13 +101,24 @@ def _summarise(summary: Summary, options: tuple[Any, ...], objective: Objective,
 
 
 @float64
-def summarise(optimum: Optimum, summary: Summary, *options: Any) -> dict[str, tuple[Any, Any]]:
+def summary_slopes(optimum: Optimum, summary: Summary, *options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     task = optimum._task
-    at = task.objective, task.start, latent_of(optimum), task.inputs
-    found = _with_errors(optimum, *to_numpy(_summarise(summary, options, *at)))
-    if summary is yearly_predictions and task.model.by_chance:
-        more = to_numpy(_chance_variances(*at))
-        return {name: (value, np.sqrt(se**2 + more[name])) for name, (value, se) in found.items()}
+    return to_numpy(_summarise(summary, options, task.objective, task.start, latent_of(optimum), task.inputs))
+
+
+@float64
+def left_to_chance(optimum: Optimum, summary: Summary) -> dict[str, Any]:
+    """The variances that a summary's quantities would have even if all rates were known. Most have none."""
+    task = optimum._task
+    if summary is not yearly_predictions or not task.model.by_chance:
+        return {}
+    return to_numpy(_chance_variances(task.objective, task.start, latent_of(optimum), task.inputs))
+
+
+def summarise(optimum: Optimum, summary: Summary, *options: Any) -> dict[str, tuple[Any, Any]]:
+    found = _with_errors(optimum, *summary_slopes(optimum, summary, *options))
+    for name, more in left_to_chance(optimum, summary).items():
+        found[name] = found[name][0], np.sqrt(found[name][1] ** 2 + more)
     return found
 
 
@@ -117,14 +131,6 @@ def flatten(found: Mapping[str, tuple[Any, Any]]) -> tuple[list[str], np.ndarray
     ]
     values, se = (np.concatenate([np.ravel(pair[i]) for pair in found.values()]) for i in (0, 1))
     return names, values, se
-
-
-def by_year(found: Mapping[str, tuple[Any, Any]], years: Sequence[int], level: float, logged: bool) -> Columns:
-    """Long-form columns for quantities that have one value a year."""
-    _, values, se = flatten(found)
-    return {"quantity": np.repeat(list(found), len(years)), "year": np.tile(years, len(found))} | wald(
-        values, se, level, logged
-    )
 
 
 def yearly_rates(model: Any, counts: Any, by_age: bool) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._progress import Progress
 from jaxleslie._text import frame
-from jaxleslie._uncertainty import delta_method, periods, profile_curves, residuals
+from jaxleslie._uncertainty import delta_method, linear_limits, periods, profile_curves, residuals
 from jaxleslie._uncertainty.delta_method import Quantities
 from jaxleslie._uncertainty.intervals import Intervals, confidence_intervals
 from jaxleslie._uncertainty.profile_curves import Profile, Surface
@@ -52,9 +52,11 @@ class Fit(Optimum):
         """Intervals for parameters (by name; all by default) or for functions of the model (`{name: function}`).
 
         - "wald": from the exact Hessian, by the delta method for functions.
+        - "adjusted": Student's t, with each estimated variance corrected for the parameters that its series fits.
+          It is as quick as Wald's, and holds in small samples.
         - "profile": where the profile deviance reaches its chi-square threshold.
         - "bootstrap": percentiles of refits to `replicates` simulated data sets.
-        - "calibrated": the profile, at a threshold found from those data sets. Use it for small samples.
+        - "calibrated": the profile, at a threshold found from those data sets. It holds in small samples too.
 
         Bootstraps run on a Dask `client` if given one.
         """
@@ -77,18 +79,22 @@ class Fit(Optimum):
         years = years_of(self.model, self.counts) if years is None else years
         return to_numpy(fitted_census(self.model, self.counts, years))
 
-    def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
-        """Each series' prediction and the total population in every year, with Wald intervals on the log scale."""
-        found = delta_method.summarise(self, delta_method.yearly_predictions)
-        return frame(delta_method.by_year(found, years_of(self.model, self.counts), level, logged=True))
+    def predictions(self, *, level: float = 0.95, method: str = "wald") -> "pd.DataFrame":
+        """Each series' prediction and the total population in every year, with intervals on the log scale.
 
-    def rates(self, *, level: float = 0.95, by_age: bool = False) -> "pd.DataFrame":
-        """Each effect's value and the long-run growth rate for the transition out of every year, with Wald intervals.
+        `method` is "wald" or "adjusted", as in `confint`.
+        """
+        found = linear_limits.summarise(self, method, delta_method.yearly_predictions)
+        return frame(linear_limits.by_year(found, years_of(self.model, self.counts), level, logged=True))
+
+    def rates(self, *, level: float = 0.95, by_age: bool = False, method: str = "wald") -> "pd.DataFrame":
+        """Each effect's value and the long-run growth rate for the transition out of every year, with intervals.
 
         With `by_age`, female survival and fecundity at each age instead. Density dependence is left out.
+        `method` is "wald" or "adjusted", as in `confint`.
         """
-        found = delta_method.summarise(self, delta_method.yearly_rates, by_age)
-        return frame(delta_method.by_year(found, years_of(self.model, self.counts)[:-1], level, logged=False))
+        found = linear_limits.summarise(self, method, delta_method.yearly_rates, by_age)
+        return frame(linear_limits.by_year(found, years_of(self.model, self.counts)[:-1], level, logged=False))
 
     def residuals(self) -> "pd.DataFrame":
         """Every observation with its prediction, and their difference in standard deviations.

@@ -1,14 +1,14 @@
-"""Confidence intervals by four methods."""
+"""Confidence intervals by five methods."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxleslie._caveats import Caveat, having, without
 from jaxleslie._errors import InputError, choose
-from jaxleslie._estimation.central_intervals import normal_quantile, tails, wald, within
+from jaxleslie._estimation.central_intervals import check_level, normal_quantile, tails, wald, within
 from jaxleslie._estimation.conclusion import refit
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._progress import Progress, reporting
@@ -16,10 +16,12 @@ from jaxleslie._text import Columns, Displayed
 from jaxleslie._uncertainty import bootstrap
 from jaxleslie._uncertainty.delta_method import Quantities
 from jaxleslie._uncertainty.held_refits import Pins, pins_for
+from jaxleslie._uncertainty.linear_limits import adjusted_columns
 from jaxleslie._uncertainty.profile_limits import BetterOptimum, Limits, find_limits
+from jaxleslie._uncertainty.small_sample import Adjustment
 
 T = TypeVar("T")
-METHODS = ("wald", "profile", "bootstrap", "calibrated")
+METHODS = ("wald", "adjusted", "profile", "bootstrap", "calibrated")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +30,7 @@ class Intervals(Displayed):
 
     `fit` is the fit they belong to: a new one if a profile found a better optimum, as `warnings` then says.
     For profile and calibrated intervals, each side's status is "crossed", "bound" or "failed".
+    Adjusted intervals have each quantity's degrees of freedom as `df`, and a `note` of what was adjusted.
     """
 
     fit: Any
@@ -35,6 +38,7 @@ class Intervals(Displayed):
     level: float
     columns: dict[str, Any]
     warnings: tuple[Caveat, ...]
+    note: str = field(default="", kw_only=True)
 
     def __getitem__(self, name: str) -> tuple[float, float]:
         choose(name, self.columns["name"], "quantity")
@@ -42,7 +46,10 @@ class Intervals(Displayed):
         return float(self.columns["lower"][row]), float(self.columns["upper"][row])
 
     def _heading(self) -> list[str]:
-        return [f"{100 * self.level:g}% {'Wald' if self.method == 'wald' else self.method} intervals"]
+        return [
+            f"{100 * self.level:g}% {'Wald' if self.method == 'wald' else self.method} intervals",
+            *filter(None, [self.note]),
+        ]
 
     def _columns(self) -> Columns:
         return self.columns
@@ -91,6 +98,13 @@ def limit_warnings(before: Optimum, after: Optimum, pins: Pins, limits: Limits) 
     return found
 
 
+def _adjusted(optimum: Optimum, of: Quantities, level: float) -> Intervals:
+    check_level(level)
+    adjustment = Adjustment(optimum)
+    columns, standing = adjusted_columns(adjustment, of, level), without(optimum.warnings, "small_sample", "refitted")
+    return Intervals(optimum, "adjusted", level, columns, tuple(standing), note=adjustment.account())
+
+
 def confidence_intervals(
     optimum: Optimum,
     of: Quantities,
@@ -102,6 +116,8 @@ def confidence_intervals(
     progress: Progress,
 ) -> Intervals:
     choose(method, METHODS, "interval method")
+    if method == "adjusted":
+        return _adjusted(optimum, of, level)
     root, warnings = normal_quantile(level), list[Caveat]()
 
     def resample(optimum: Optimum, pins: Pins) -> np.ndarray:

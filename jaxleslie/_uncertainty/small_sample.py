@@ -1,0 +1,190 @@
+"""Standard errors and degrees of freedom that allow for variances having been estimated from few data.
+
+A series of n surveys that spends h of them on parameters (its summed leverage) has a maximum-likelihood variance
+that is too small by (n - h) / n. Each variance is raised by that ratio, and the Gauss-Newton covariance is rebuilt.
+A quantity's variance V is then a sum of parts V_s, one from each series, and has Satterthwaite's degrees of freedom,
+V^2 / sum(V_s^2 / (n_s - h_s)). In a linear model with one series this is the exact t interval.
+
+Process error joins in as one more series, whose observations are its innovations. The marginal likelihood has
+already paid for the leverage that the deviations have by themselves, so only the rest raises a variance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxleslie._compile import quick_jit
+from jaxleslie._dynamics.deviations import Deviations
+from jaxleslie._estimation.curvature import Curvature, curvature_at
+from jaxleslie._estimation.fit_record import Optimum
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._model import likelihood
+from jaxleslie._model.term_curvature import scores_of
+from jaxleslie._model.terms import Penalty
+from jaxleslie._observation.families import Gaussian
+from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.tree import float64, to_numpy
+from jaxleslie._uncertainty.delta_method import errors, latent_of
+
+Values = Float[np.ndarray, " quantity"]
+
+
+class Source(NamedTuple):
+    """A series, a set of deviations or a term: how many values it has, and the parameters that set their spread.
+
+    `is_sd` says that its one parameter is the whole standard deviation.
+    """
+
+    name: str
+    size: float
+    spread: tuple[str, ...]
+    is_sd: bool
+
+
+def _sources(optimum: Optimum) -> Iterator[Source]:
+    def estimated(tree: Any) -> tuple[str, ...]:
+        names = (spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements())
+        return tuple(name for name in names if name in optimum.names and name not in optimum.at_bound)
+
+    for part in optimum.model.observations:
+        series = optimum.counts[part.name]
+        size = series.weight.sum() * (np.shape(series.values)[1] - 1 if np.ndim(series.values) == 2 else 1)
+        spread = (f"sd of {part.name}",) if part.name in optimum.series_sd else estimated(part.error)
+        yield Source(part.name, size, spread, isinstance(part.error, Gaussian) and not series.has_errors)
+    for effect in optimum.model.effects:
+        if isinstance(effect, Deviations) and effect.span is not None:
+            yield Source(effect.name, len(effect.innovations.value), estimated(effect.sd), True)
+    for term in optimum.model.terms:
+        if isinstance(term, Penalty):
+            yield Source(term.name, len(term.of) - (term.mean is None), estimated(term.sd), False)
+        else:
+            yield Source(term.name, 0, (), False)
+
+
+def _about_spread(optimum: Optimum) -> Bool[np.ndarray, " parameter"]:
+    """The parameters that say how values scatter, rather than where they lie."""
+    model = optimum.model
+    fields: list[Any] = [part.error for part in model.observations]
+    fields += [(effect.sd, effect.rho) for effect in model.effects if isinstance(effect, Deviations)]
+    fields += [term.sd for term in model.terms if isinstance(term, Penalty)]
+    return np.isin(
+        optimum.names, [spec.same_as or name or "" for own in parameters_in(fields) for name, spec in own.elements()]
+    )
+
+
+@quick_jit(0)
+def _score_slopes(objective: Objective, x: Any, z: Any, inputs: Any, directions: Any) -> dict[str, Array]:
+    """Each source's scores, differentiated along each row of `directions`, which runs over x and then z."""
+
+    def scores(both: Array) -> dict[str, Array]:
+        model, counts = objective.parts(both[: len(x)], inputs, both[len(x) :])
+        found = {name: own.scores for name, own in likelihood.compared(model, counts).items()}
+        return found | likelihood.innovations(model) | {term.name: scores_of(term, model) for term in model.terms}
+
+    return jax.vmap(lambda direction: jax.jvp(scores, (jnp.append(x, z),), (direction,))[1])(directions)
+
+
+def _inverse(information: np.ndarray, used: np.ndarray, values: np.ndarray) -> Curvature:
+    """The inverse over the `used` coordinates, whose rough sizes are `values`."""
+    reach = np.where(used, np.inf, 0)
+    return curvature_at(values, np.zeros(len(values)), information, values - reach, values + reach)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """One estimated variance: the factor that raises it, its degrees of freedom, and its sources' information."""
+
+    factor: float
+    df: float
+    information: Float[np.ndarray, "coordinate coordinate"]
+
+
+class Adjustment:
+    """The corrected covariance of a fit. Its coordinates are the estimated parameters (in the basis of any
+    uncentred covariates), and then the innovations of any process error."""
+
+    @float64
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum, self.sources = optimum, list(_sources(optimum))
+        self.variances: dict[tuple[str, ...], Variance] = {}
+        if not optimum.converged or not any(source.spread for source in self.sources):
+            return
+        task, z, size = optimum._task, latent_of(optimum), len(optimum.names)
+        self.basis = np.eye(size + len(z))
+        if optimum.centred:
+            self.basis[:size, :size] = optimum.centred[0]
+        directions = np.zeros((len(self.basis), len(task.start) + len(z)))
+        directions[:, np.append(task.free, np.ones(len(z), bool))] = self.basis.T
+        slopes = to_numpy(_score_slopes(task.objective, task.start, z, task.inputs, directions))
+
+        information: dict[tuple[str, ...], Any] = {}
+        for source in self.sources:  # sources that share a variance are pooled; () holds those whose spread is known
+            information[source.spread] = information.get(source.spread, 0) + slopes[source.name] @ slopes[source.name].T
+        total, values = sum(information.values()), np.append(optimum.estimate, z)
+        latent = np.arange(len(values)) >= size
+        self.located = np.append(~_about_spread(optimum) & ~optimum.searched, np.ones(len(z), bool))
+        interior = self.located & ~np.append(optimum._on_bound, np.zeros(len(z), bool))
+
+        everything, deviations = (_inverse(total, used, values).covariance for used in (interior, latent))
+        for spread, own in information.items():
+            if spread:
+                n = sum(source.size for source in self.sources if source.spread == spread)
+                spare, paid = (max(n - np.sum(inverse * own), 1e-6) for inverse in (everything, deviations))
+                self.variances[spread] = Variance(paid / spare, spare, own * spare / paid)
+        total = sum((own.information for own in self.variances.values()), information.get((), 0 * total))
+
+        # The truth may lie off a bound that the estimate is on, so such a parameter varies with the rest,
+        # unless it is only the bound that determines it.
+        self.curvature, held = (_inverse(total, used, values) for used in (self.located, interior))
+        if self.curvature.flat.shape[1] > held.flat.shape[1]:
+            self.curvature = held
+
+    def errors(self, by_x: np.ndarray, by_z: np.ndarray, more: Any = 0) -> tuple[Values, Values]:
+        """Standard errors and degrees of freedom, from gradients in the task's vector and the latent variables.
+
+        `more` is variance that comes from elsewhere, and is taken as known.
+        """
+        optimum = self.optimum
+        if not self.variances:
+            return np.sqrt(errors(optimum, by_x, by_z) ** 2 + more), np.full(len(by_x), np.inf)
+        by_free = by_x[:, optimum._task.free]
+        slopes = (np.hstack([by_free, by_z]) * self.located) @ self.basis
+        weights = slopes @ self.curvature.root @ self.curvature.root.T
+        # A quantity also moves with the estimated spreads: directly, or through the deviations that they let in.
+        followed = by_free + by_z @ optimum.latent_slope
+        by_spread = (followed * ~self.located[: by_free.shape[1]]) @ optimum._curvature.root
+        variance = np.sum(weights * slopes, axis=1) + np.sum(by_spread**2, axis=1) + more
+
+        doubt = sum(
+            np.sum(weights @ own.information * weights, axis=1) ** 2 / own.df for own in self.variances.values()
+        )
+        with np.errstate(all="ignore"):
+            df = np.where(doubt > 0, np.maximum(variance**2 / doubt, 1), np.inf)
+        only_bound = (variance == 0) & (followed != 0).any(axis=1)
+        invalid = optimum._curvature.undetermined(followed) | self.curvature.undetermined(slopes) | only_bound
+        return np.where(invalid, np.nan, np.sqrt(np.maximum(variance, 0))), np.where(invalid, np.nan, df)
+
+    def standard_deviations(self) -> dict[str, Variance]:
+        """The parameters that are a whole sd, each with its variance's correction."""
+        return {
+            spread[0]: own
+            for spread, own in self.variances.items()
+            if all(source.is_sd for source in self.sources if source.spread == spread)
+        }
+
+    def account(self) -> str:
+        """What was adjusted, in a sentence."""
+        if not self.optimum.converged:
+            return ""
+        if not self.variances:
+            return "Every sd is known, so there is nothing to adjust: these are Wald intervals."
+        spare = (
+            f"{' and '.join(source.name for source in self.sources if source.spread == spread)} {own.df:.1f}"
+            for spread, own in self.variances.items()
+        )
+        return f"Student's t, with each estimated variance corrected. Degrees of freedom left: {', '.join(spare)}."
