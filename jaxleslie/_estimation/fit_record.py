@@ -174,7 +174,7 @@ class Optimum(Estimates):
             )
         if self.converged and self.n < SMALL_SAMPLE * self.k:
             message = f"Small sample: with K = {self.k} and n = {self.n}, Wald and profile intervals are too narrow."
-            found.append(Caveat("small_sample", message, "Use the calibrated interval."))
+            found.append(Caveat("small_sample", message, "Use the adjusted interval, or the calibrated one."))
         return (*found, *self.notes)
 
     @property

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 import shutil
 
 import numpy as np
@@ -18,6 +19,11 @@ FIRST = STORED / "version_1_results"
 VERDICTS = json.loads((FIRST / "verdicts.json").read_text())
 
 
+def messages(lines):
+    """A fit works out its small-sample warning afresh, so that has today's remedy. All else is as it was."""
+    return {re.sub(r"(Small sample: .* too narrow\.) .*", r"\1", line) for line in lines}
+
+
 @pytest.mark.parametrize("name", VERDICTS["results"])
 def test_every_kind_of_result_of_version_1_opens_with_its_verdict(name, tmp_path):
     then, result = VERDICTS["results"][name], jl.restore(FIRST / f"{name}.npz")
@@ -25,8 +31,8 @@ def test_every_kind_of_result_of_version_1_opens_with_its_verdict(name, tmp_path
     for own in (result, jl.restore(tmp_path / "again.npz")):
         assert type(own).__name__ == then["type"]
         assert getattr(own, "sound", None) == then.get("sound")
-        assert set(then.get("text", "").splitlines()) <= set(repr(own).splitlines())
-        assert set(then.get("warnings", ())) <= set(getattr(own, "warnings", ()))
+        assert messages(then.get("text", "").splitlines()) <= messages(repr(own).splitlines())
+        assert messages(then.get("warnings", ())) <= messages(getattr(own, "warnings", ()))
         assert all(warning.code != "other" and warning.remedy for warning in getattr(own, "warnings", ()))
 
 
