@@ -125,7 +125,7 @@ class Adjustment:
         information: dict[tuple[str, ...], Any] = {}
         for source in self.sources:  # sources that share a variance are pooled; () holds those whose spread is known
             information[source.spread] = information.get(source.spread, 0) + slopes[source.name] @ slopes[source.name].T
-        total, values = sum(information.values()), np.append(optimum.estimate, z)
+        total, values = np.sum(list(information.values()), axis=0), np.append(optimum.estimate, z)
         latent = np.arange(len(values)) >= size
         self.located = np.append(~_about_spread(optimum) & ~optimum.searched, np.ones(len(z), bool))
         interior = self.located & ~np.append(optimum._on_bound, np.zeros(len(z), bool))
