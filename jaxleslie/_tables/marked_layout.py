@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from enum import Enum, auto
 from typing import Any
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._tables.body import Key, filled_cells, is_calendar_year, table_under
 from jaxleslie._tables.cells import Cells, Rows, read_cells
@@ -121,7 +122,8 @@ def _not_an_animal(row: list[Any], key: int) -> str | None:
     filled = [str(cell) for cell in filled_cells(row)]
     if any(fold(cell) in SUMMARIES for cell in row[: key + 1]):
         return "a total or mean"
-    prose = re.search(r"[^\W\d]{3}", filled[0]) and (" " in filled[0] or (len(filled) == 1 and filled[0][-1] == ":"))
+    alone = len(filled) == 1 and (key > 0 or not re.fullmatch(r"[\w.]+", filled[0]))
+    prose = alone or (" " in filled[0] and re.search(r"[^\W\d]{3}", filled[0]))
     coded = any(re.fullmatch(r"\S*\d\S*", cell) for cell in filled)
     return "a title or note" if prose and not coded and not is_comment(row) else None
 
@@ -145,6 +147,9 @@ def _table(cells: Cells, options: Options) -> tuple[Sheet, Layout] | None:
             dropped.setdefault(why, []).append(number)
         else:
             rows.append((number, row))
+        if is_comment(row) and 0 < column < len(row) and re.fullmatch("[012]+", str(row[column])):
+            message = f"{ledger.rows([number])} begins with #, so it is left out as a comment."
+            ledger.doubt(Caveat("data_left_out", message, "If it is data, remove the #. If not, remove the row."))
     for reason, numbers in dropped.items():
         ledger.leave_out_rows(numbers, str(reason))
     if layout is Layout.M_ARRAY:
