@@ -75,6 +75,12 @@ def year_columns(sheet: Sheet, first_year: int | None) -> tuple[dict[int, int], 
             )
         sheet.use(i)
     first = min(columns)
+    prefixes = {i: re.sub(r"[\W\d_].*", "", sheet.header[i]).casefold() for i in found}
+    for i in (i for i in found if prefixes[i] != prefixes[columns[first]]):
+        raise InputError(
+            f"{source}: {sheet.title(columns[first])} and {sheet.title(i)} are named in different ways. "
+            "Name all the years alike, and take the number out of any other column's name."
+        )
     if first > 1500:
         return columns, None
     if first > 2:
@@ -98,9 +104,11 @@ def _layout(row: list[Any], below: list[Any], source: str) -> tuple[Layout, int]
             return Layout.M_ARRAY, 0
     named = all(is_calendar_year(row[i]) or not is_number(row[i]) for i in dated)
     counted = list(dated.values()) == list(range(1, len(dated) + 1)) and len(dated) > 2
-    if len(dated) > 1 and (named or counted):
+    key = names.find(*HISTORY)
+    # Beside strings, names like x1 or mass1982 are those of covariates.
+    if len(dated) > 1 and (named or counted) and (key is None or all(is_calendar_year(row[i]) for i in dated)):
         return Layout.COLUMNS, min(dated)
-    return None if (key := names.find(*HISTORY)) is None else (Layout.STRINGS, key)
+    return None if key is None else (Layout.STRINGS, key)
 
 
 def _header(rows: Rows, top: int) -> list[Any]:
