@@ -10,6 +10,7 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._tables.ledger import Ledger, runs
 from jaxleslie._tables.marked_layout import NEVER, RELEASED, calendar_year, occasion, year_columns
+from jaxleslie._tables.numerals import is_formula, readings
 from jaxleslie._tables.sheet import Sheet
 
 
@@ -41,18 +42,27 @@ def check_first_year(sheet: Sheet, first_year: int | None, found: int) -> None:
         raise InputError(f"{sheet.cells.source} begins in {found}, but `first_year` is {first_year}. Leave it out.")
 
 
-def _animals(sheet: Sheet, column: int) -> Float[np.ndarray, " row"]:
+def whole_numbers(sheet: Sheet, column: int) -> Float[np.ndarray, " row"]:
+    """A column of numbers of animals, with NaN for gaps."""
+    text = [not (readings(cell) or is_formula(cell)) for cell in sheet.texts(column)]
+    sheet.refuse(column, np.array(text), "is not a number of animals.")
     values = sheet.numbers(column)
-    sheet.refuse(column, values < 0, "is negative. It must be a number of animals.")
     sheet.refuse(column, values % 1 > 0, "is not a whole number of animals.")
     sheet.use(column)
+    return values
+
+
+def _animals(sheet: Sheet, column: int) -> Float[np.ndarray, " row"]:
+    values = whole_numbers(sheet, column)
+    sheet.refuse(column, values < 0, "is negative. It must be a number of animals.")
     return values
 
 
 def _release_years(sheet: Sheet, shift: int | None) -> Int[np.ndarray, " row"]:
     found = list(map(calendar_year if shift is None else occasion, sheet.texts(sheet.key)))
     problem = "is not a year of release" if shift is None else "is not the number of an occasion, as the columns are"
-    sheet.refuse(sheet.key, np.array([own is None for own in found]), f"{problem}. Name rows and columns by year.")
+    way_out = "An m-array names its rows and columns by year. Capture histories have no column like `released`."
+    sheet.refuse(sheet.key, np.array([own is None for own in found]), f"{problem}. {way_out}")
     years = np.array(found, int) + (shift or 0)
     repeated = np.ones(len(years), bool)
     repeated[np.unique(years, return_index=True)[1]] = False

@@ -12,7 +12,7 @@ from jaxleslie import _limits
 from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._tables.ledger import Ledger
-from jaxleslie._tables.marked_arrays import check_first_year
+from jaxleslie._tables.marked_arrays import check_first_year, whole_numbers
 from jaxleslie._tables.marked_layout import RELEASE_YEAR, Layout, calendar_year, year_columns
 from jaxleslie._tables.marked_tally import Histories
 from jaxleslie._tables.names import fold
@@ -106,9 +106,8 @@ def _column(sheet: Sheet, column: int, dead: bool) -> Int[np.ndarray, " history"
 
 def _frequencies(sheet: Sheet) -> Float[np.ndarray, " history"]:
     if (column := sheet.find(*FREQUENCY)) is not None:
-        number = sheet.numbers(column)
-        sheet.refuse(column, number % 1 != 0, "is not a whole number of animals.")
-        sheet.use(column)
+        number = whole_numbers(sheet, column)
+        sheet.refuse(column, np.isnan(number), "needs a number of animals.")
         return number
     for i, name in enumerate(sheet.header):
         if _MAYBE_FREQUENCY.fullmatch(fold(name)) and all(map(is_number, sheet.texts(i))):

@@ -138,6 +138,8 @@ def test_every_layout_agrees_with_a_plain_loop(file, dead, ages, low, high):
         ("year,released,2002,never\n2001,9,2,6\n", {}, "row 2, column 'never': '6' is not the 9 released less"),
         ("year,size,2002,2003\n2001,9,1,0\n2002,9,0,1\n", {}, "If this is an m-array"),
         ("id,2001,2002,bred2003\na,1,0,1\n", {}, "'bred2003' are named in different ways"),
+        (ARRAY.replace("41", "about 41"), {}, "row 3, column 'released'.* not a number of animals.$"),
+        ("ch,freq\n110,NA\n", FROM, "row 2, column 'freq': 'NA' needs a number"),
         (ARRAY, {"first_year": 1999}, "begins in 2001"),
         (ARRAY, {"group": 1}, "`group` is for .inp files"),
         ("year,count\n2001,5\n", {}, "no header of marked animals"),
