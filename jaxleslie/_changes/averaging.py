@@ -1,6 +1,8 @@
-"""Weighted draws from the posterior over every explanation, in runs that double until they are precise enough."""
+"""Weighted draws from the posterior over every explanation, until they are precise enough."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,20 +15,40 @@ from jaxleslie._changes.unknowns import Unknowns
 from jaxleslie._errors import InputError
 from jaxleslie._progress import Report
 
-THIN, DOUBLINGS = 8, 5
-"""The chains' steps for each corrected draw, and how often a run may double in length."""
+THIN = 8
+"""The chains' steps for each corrected draw."""
+FIRST, MOST = 4, 128
+"""Corrected draws for each effective one wanted: in the first run, and at most."""
+EVEN, REFOCUSES = 0.3, 2
+"""While uneven weights leave less than this share of the draws' worth, start again about a better path, so often."""
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True)
+class Sample:
     """`found[t]` holds the draws `rows[t]`, which are those of life table t."""
 
     states: States
     stepping: Bool[np.ndarray, "draw walk date"]
-    steps: Float[np.ndarray, "draw walk date"]
-    weights: Float[np.ndarray, " draw"]
-    rows: dict[int, np.ndarray]
     found: dict[int, Corrected]
     linears: list[Linear]
+
+    @cached_property
+    def rows(self) -> dict[int, np.ndarray]:
+        return {table: np.flatnonzero(self.states.table == table) for table in self.found}
+
+    def _in_order(self, parts: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(parts)[np.argsort(np.concatenate(list(self.rows.values())))]
+
+    @cached_property
+    def weights(self) -> Float[np.ndarray, " draw"]:
+        """They sum to 1, unless no draw has any."""
+        logs = self._in_order([own.log_weight for own in self.found.values()])
+        return np.exp(logs - np.logaddexp.reduce(logs)) if np.isfinite(logs).any() else np.zeros(len(logs))
+
+    @cached_property
+    def steps(self) -> Float[np.ndarray, "draw walk date"]:
+        parts = [self.linears[table].unknowns.steps_in(own.terms) for table, own in self.found.items()]
+        return np.where(self.weights[:, None, None] > 0, self._in_order(parts), 0)
 
     @property
     def changed(self) -> Bool[np.ndarray, " draw"]:
@@ -47,31 +69,35 @@ class Sample(NamedTuple):
 
         A probability counts as if it were at least 0.1 from certain: a rare event need not be known as finely.
         """
+        if not self.weights.any():
+            return 0.0
         levels = np.hstack([self.steps[..., 0], self.steps.sum(axis=2)])
-        events = np.column_stack([self.changed, self.stepping.any(axis=2), self.states.table == self.states.table[0]])
+        tables = [self.states.table == table for table in self.found]
+        events = np.column_stack([self.changed, self.stepping.any(axis=2), *tables])
         values = np.hstack([levels, events])
         variance = self.weights @ (values - (self.weights @ values)[None]) ** 2
         variance = np.maximum(variance, np.append(np.full(levels.shape[1], 1e-12), np.full(events.shape[1], 0.09)))
         return float(min((variance / (self.error(values) ** 2 + 1e-300)).min(), 1 / (self.weights**2).sum()))
 
 
-def _weighed(chains: Chains, states: States) -> Sample:
+def _joined(parts: list[Any]) -> Any:
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _extended(chains: Chains, before: Sample | None, draws: int) -> Sample:
+    """Run the chains on for about so many draws, and correct each."""
+    states = chains.run(-(-draws // CHAINS), THIN)
     stepping = chains.calendar.stepping(states.breaks)
-    steps, log_weight = np.zeros(stepping.shape), np.zeros(len(stepping))
-    rows = {int(table): np.flatnonzero(states.table == table) for table in np.unique(states.table)}
-    found = {}
-    for table, own in rows.items():
-        linear = chains.linears[table]
+    parts = {table: [own] for table, own in before.found.items()} if before else {}
+    for table in np.unique(states.table).tolist():
+        linear, own = chains.linears[table], np.flatnonzero(states.table == table)
         batch = CHAINS * int(np.clip(2e6 // (CHAINS * linear.slopes.size), 1, 8))  # keeps memory small
-        parts = [
-            corrected(linear, linear.unknowns.sds(stepping[i], states.variances[i]), states.variances[i], chains.rng)
-            for i in np.split(own, range(batch, len(own), batch))
-        ]
-        found[table] = Corrected(*map(np.concatenate, zip(*parts, strict=True)))
-        steps[own], log_weight[own] = linear.unknowns.steps_in(found[table].terms), found[table].log_weight
-    weights = np.exp(log_weight - log_weight.max()) if np.isfinite(log_weight).any() else np.zeros(len(steps))
-    steps[weights == 0] = 0
-    return Sample(states, stepping, steps, weights / (weights.sum() or 1), rows, found, list(chains.linears))
+        for rows in np.split(own, range(batch, len(own), batch)):
+            sds = linear.unknowns.sds(stepping[rows], states.variances[rows])
+            parts.setdefault(table, []).append(corrected(linear, sds, states.variances[rows], chains.rng))
+    if before:
+        states, stepping = _joined([before.states, states]), np.concatenate([before.stepping, stepping])
+    return Sample(states, stepping, {table: _joined(own) for table, own in parts.items()}, list(chains.linears))
 
 
 def _recentre(chains: Chains) -> None:
@@ -82,27 +108,47 @@ def _recentre(chains: Chains) -> None:
         own = states.table == table
         own |= own.sum() < 8
         unknowns, variances = linear.unknowns, states.variances[own]
-        terms = linear.means(unknowns.sds(stepping[own], variances), variances).mean(axis=0)
-        levels = np.cumsum(unknowns.steps_in(terms[None])[0], axis=1)
-        levels = np.clip(levels, unknowns.lower[:, None], unknowns.upper[:, None])
-        terms[: unknowns.steps] = np.diff(levels, prepend=0).ravel()
+        terms = unknowns.clipped(linear.means(unknowns.sds(stepping[own], variances), variances)).mean(axis=0)
         chains.linears[table] = Linear(unknowns, terms, variances.mean(axis=0))
+
+
+def _refocus(chains: Chains, sample: Sample) -> None:
+    """Take each stand-in about the mean of its corrected draws, which know the bounds and the real model."""
+    for table, found in sample.found.items():
+        usable = np.isfinite(found.log_weight)
+        if usable.sum() >= 8:
+            weights = np.exp(found.log_weight[usable] - found.log_weight.max())
+            weights = np.minimum(weights, weights.mean() * len(weights) ** 0.5)
+            variances = sample.states.variances[sample.rows[table][usable]]
+            centre = (np.average(own, axis=0, weights=weights) for own in (found.terms[usable], variances))
+            chains.linears[table] = Linear(chains.linears[table].unknowns, *centre)
+
+
+def _warm_up(chains: Chains) -> None:
+    """Run, in ever longer rounds, until the chains have stopped climbing."""
+    for done in range(12):
+        before = chains.heights()
+        chains.tune(chains.run(max(3, 2 * done - 2), THIN))
+        climb = chains.heights() - before
+        _recentre(chains)
+        if done >= 2 and not climb.mean() > climb.std() / CHAINS**0.5:
+            break
 
 
 def average(tables: list[Unknowns], calendar: Calendar, wanted: int, seed: int, report: Report) -> Sample:
     """Draws worth `wanted` independent ones, or the best that a limited effort gives."""
     chains = Chains([first_linear(own) for own in tables], calendar, np.random.default_rng(seed))
-    kept = -(-4 * wanted // CHAINS)
-    for _ in range(3):
-        chains.tune(chains.run(3, THIN))
-        _recentre(chains)
-    for doubling in range(DOUBLINGS + 1):
-        sample = _weighed(chains, chains.run(kept * 2**doubling, THIN))
-        if sample.weights.any() and sample.effective() >= wanted:
+    _warm_up(chains)
+    sample = _extended(chains, None, FIRST * wanted)
+    for _ in range(REFOCUSES):
+        if sample.weights.any() and (sample.weights**2).sum() * len(sample.weights) * EVEN < 1:
             break
-        report(2 ** (doubling - DOUBLINGS) / 2)
-        chains.tune(sample.states)
-        _recentre(chains)
+        _refocus(chains, sample)
+        chains.tune(chains.run(6, THIN))
+        sample = _extended(chains, None, 2 * len(sample.weights))
+    while 0 < (worth := sample.effective()) < wanted and (made := len(sample.weights)) < MOST * wanted:
+        report(max(worth / wanted, made / (MOST * wanted)))
+        sample = _extended(chains, sample, min(made // 3, MOST * wanted - made))
     if not sample.weights.any():
         raise InputError(
             "No history within the bounds of the step effects comes near the counts. "

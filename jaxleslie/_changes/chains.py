@@ -58,6 +58,11 @@ class Chains:
         prior += ((whitened**2).sum(axis=1) - (states.variances**2).sum(axis=1)) / 2
         return prior + self._evidence(states, np.isfinite(prior) & (np.abs(states.variances) < 7.9).all(axis=1))
 
+    def heights(self) -> Float[np.ndarray, " chain"]:
+        """Each chain's log posterior now."""
+        states = self.states
+        return self.calendar.log_prior(states.breaks) - (states.variances**2).sum(axis=1) / 2 + self._evidence(states)
+
     def tune(self, draws: States) -> None:
         """Shape the proposals like these draws."""
         self._favoured, self._centre = self.calendar.favoured(draws.when), draws.variances.mean(axis=0)

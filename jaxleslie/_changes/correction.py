@@ -16,11 +16,11 @@ from jaxtyping import Bool, Float
 
 from jaxleslie._changes.linear import Linear
 from jaxleslie._changes.unknowns import Terms, Variances, in_lanes
-from jaxleslie._changes.walks import log_step_prior, within_bounds
+from jaxleslie._changes.walks import log_step_prior
 
 TOLERANCE = 0.02
 """How nearly the equation must hold, in posterior standard deviations."""
-PLAIN, NEWTON = 4, 12
+PLAIN, NEWTON = 8, 12
 """The most steps of each kind. Plain ones need no derivatives."""
 
 
@@ -57,12 +57,15 @@ def corrected(linear: Linear, sds: Terms, variances: Variances, rng: np.random.G
     aim, pull = first @ slopes.T, np.zeros(data.shape)
 
     def evaluate(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        terms = first[rows] - moved(pull[rows], rows)
+        free = first[rows] - moved(pull[rows], rows)
+        # Past a bound the model is continued in a straight line. Such a draw has no weight, but must settle to know it.
+        terms = unknowns.clipped(free)
         outputs, total, x, z = in_lanes(unknowns.kernels.value, unknowns.recipe, terms, variances[rows])
-        miss = root[rows] * (linear.actual(outputs) - aim[rows]) - pull[rows]
-        return terms, outputs, total, x, z, miss, np.nan_to_num((miss**2).sum(axis=1), nan=np.inf)
+        miss = root[rows] * (linear.actual(outputs) + (free - terms) @ slopes.T - aim[rows]) - pull[rows]
+        inside = (free == terms).all(axis=1)
+        return terms, outputs, total, x, z, inside, miss, np.nan_to_num((miss**2).sum(axis=1), nan=np.inf)
 
-    state = terms, outputs, total, x, z, miss, error = evaluate(np.arange(len(sds)))
+    state = terms, outputs, total, x, z, inside, miss, error = evaluate(np.arange(len(sds)))
     stride = np.ones(len(sds))
 
     def try_step(rows: np.ndarray, step: np.ndarray) -> None:
@@ -82,7 +85,7 @@ def corrected(linear: Linear, sds: Terms, variances: Variances, rng: np.random.G
 
     rows, log_stretch, stride[:] = np.flatnonzero(np.isfinite(error)), np.full(len(sds), np.nan), 1
     for _ in range(NEWTON):
-        if not len(rows):
+        if not len(rows := rows[inside[rows] | (error[rows] > 1)]):
             break
         directions = root[rows, :, None] * slopes[None] * sds[rows, None] ** 2
         bent = linear.actual_slopes(terms[rows], variances[rows], outputs[rows], directions)
@@ -99,9 +102,9 @@ def corrected(linear: Linear, sds: Terms, variances: Variances, rng: np.random.G
         steps = log_step_prior(unknowns.steps_in(terms), unknowns.steps_in(sds), lower, upper)
         return steps.sum(axis=(1, 2)) - ((terms / sds)[:, unknowns.steps :] ** 2).sum(axis=1) / 2
 
-    steps, bounds, far = unknowns.steps_in(terms), (unknowns.lower, unknowns.upper), unknowns.upper + np.inf
-    real = total + log_prior(terms, *bounds)
+    far = np.full(len(unknowns.walks), np.inf)
+    real = total + log_prior(terms, unknowns.lower, unknowns.upper)
     stand_in = constant - ((data - root * aim) ** 2).sum(axis=1) / 2 + log_prior(first, -far, far)
-    log_weight, inside = real - stand_in - log_stretch, within_bounds(steps, *bounds)
+    log_weight = real - stand_in - log_stretch
     usable = inside & np.isfinite(log_weight)
     return Corrected(np.where(usable, log_weight, -np.inf), inside & np.isnan(log_stretch), terms, x, z)

@@ -142,8 +142,8 @@ def growth(kept: Kept) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Draws of each region's long-run growth rate now, and of its first year's over the life table's."""
     as_table = []
     for unknowns, (task, x, z) in zip(kept.unknowns, kept.groups, strict=True):
-        levels, exact = np.asarray(unknowns.recipe.level_slots), x.copy()
-        exact[:, levels] = task.start[levels]
+        exact = x.copy()
+        exact[:, unknowns.level_slots] = task.start[unknowns.level_slots]
         as_table.append(Draws(task, exact, z))
     found, plain = over_draws(kept.groups, lasting_rates), over_draws(as_table, lasting_rates)
     names = list(found)[-len(kept.groups[0].task.model.axes.regions) :]

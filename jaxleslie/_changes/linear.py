@@ -66,6 +66,8 @@ class Linear:
         self._fold, self._known_data = basis.T * known_root[None], basis.T @ known_data
         self.slopes = self._folded(slopes[None, :-1])[0]
         self._extra, self._offset = outputs[-1], self.slopes @ terms
+        products = [self.slopes[:, own] @ self.slopes[:, own].T for own in unknowns.alike]
+        self._products = np.reshape(products, (len(products), self.rows**2))
 
     def _at(self, predicted: np.ndarray) -> object:
         parts = np.split(predicted, np.cumsum([np.prod(shape) for shape in self._shapes.values()]))
@@ -94,8 +96,14 @@ class Linear:
 
     def covariance(self, sds: Terms, root: Rows) -> Float[np.ndarray, "draw row row"]:
         """That of the data, over the terms' prior and the errors."""
-        spread = (self.slopes[None] * sds[:, None] ** 2).reshape(-1, sds.shape[1]) @ self.slopes.T
-        return root[:, :, None] * spread.reshape(-1, self.rows, self.rows) * root[:, None] + np.eye(self.rows)[None]
+        steps = sds[:, : self.unknowns.steps]
+        taken = np.argsort(-steps, axis=1)[:, : np.count_nonzero(steps, axis=1).max()]
+        pushed = self.slopes.T[taken] * np.take_along_axis(steps, taken, axis=1)[..., None]
+        found = np.ascontiguousarray(pushed.swapaxes(1, 2)) @ pushed
+        found += (sds[:, [own[0] for own in self.unknowns.alike]] ** 2 @ self._products).reshape(found.shape)
+        found *= root[:, :, None] * root[:, None]
+        np.einsum("dii->di", found)[:] += 1
+        return found
 
     def log_evidence(self, sds: Terms, weighted: Weighted) -> Float[np.ndarray, " draw"]:
         # The last row of a bordered matrix's Cholesky factor is the whitened data, which saves a solve.

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleslie._changes.priors import ERROR_SPREAD, NORMAL_SCORES, STEP_SPREAD, Priors, exponential
 from jaxleslie._changes.walks import Flexible
-from jaxleslie._compile import quick_jit
+from jaxleslie._compile import compiler_options
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.objective import Objective
@@ -39,11 +39,10 @@ class Recipe(NamedTuple):
 
     inputs: Float[Any, " number"]
     start: Float[Any, " parameter"]
-    level_slots: Int[Any, " level"]
-    level_sources: Int[Any, " level"]
+    # Each slot's place among the walks' values, then the scored parameters, then `start`.
+    sources: Int[Any, " parameter"]
     units: Float[Any, "walk date"]
     logged: Bool[Any, "walk 1"]
-    scored_slots: Int[Any, " scored"]
     quantiles: Float[Any, "scored score"]
     # The slot of each latent variable's sd; one past the end if it has none to estimate.
     latent_sds: Int[Any, " latent"]
@@ -57,8 +56,7 @@ def _vectors(recipe: Recipe, terms: Array, variances: Array) -> tuple[Array, Arr
     place = (jnp.clip(scores, -7.99, 7.99) - NORMAL_SCORES[0]) / (NORMAL_SCORES[1] - NORMAL_SCORES[0])
     below, rows = jnp.floor(place).astype(int), np.arange(len(scores))
     low, high = recipe.quantiles[rows, below], recipe.quantiles[rows, below + 1]
-    x = recipe.start.at[recipe.level_slots].set(values.ravel()[recipe.level_sources])
-    x = x.at[recipe.scored_slots].set(low + (place - below) * (high - low))
+    x = jnp.concatenate([values.ravel(), low + (place - below) * (high - low), recipe.start])[recipe.sources]
     return x, latent / jnp.append(x, 1)[recipe.latent_sds]
 
 
@@ -95,10 +93,10 @@ def _kernels(objective: Objective) -> Kernels:
         totals, gradients, roots = zip(*found, strict=True)
         return jnp.stack(totals).sum(), jnp.concatenate(gradients), jnp.concatenate(roots)
 
-    def over_lanes(function: Any, lanes: int) -> Callable[..., Any]:
-        return quick_jit()(jax.vmap(function, (None,) + (0,) * lanes))
+    def over_lanes(function: Any, lanes: int, quick: bool) -> Callable[..., Any]:
+        return jax.jit(jax.vmap(function, (None,) + (0,) * lanes), compiler_options=compiler_options(quick))
 
-    return Kernels(over_lanes(value, 2), over_lanes(slopes, 3), over_lanes(errors, 1))
+    return Kernels(over_lanes(value, 2, True), over_lanes(slopes, 3, False), over_lanes(errors, 1, True))
 
 
 def _expansion(error: Any, predicted: Array, series: Any) -> tuple[Array, Array, Array]:
@@ -159,20 +157,22 @@ class Unknowns:
         scored = self.other_slots + self.variance_slots
         self.quantiles = {slot: self._quantiles(slot) for slot in scored}
         self._latent_sds = np.array([self.noise_slots.get(name, len(names)) for name in latent], int)
+        self.level_slots, sources = list(levels), levels | {slot: len(wanted) + i for i, slot in enumerate(scored)}
         recipe = Recipe(
             task.inputs,
             task.start,
-            np.array(list(levels), int),
-            np.array(list(levels.values()), int),
+            np.array([sources.get(slot, len(wanted) + len(scored) + slot) for slot in range(len(names))]),
             np.array([[walk.unit] * len(dates) for walk in self.walks], float),
             np.array([[walk.logged] for walk in self.walks]),
-            np.array(scored, int),
             np.array([self.quantiles[slot] for slot in scored]).reshape(-1, len(NORMAL_SCORES)),
             self._latent_sds,
         )
         self.recipe = jax.device_put(recipe)
         self.steps = len(wanted)
         self.size = self.steps + len(latent) + len(self.other_slots)
+        # The terms after the steps, in groups that share a prior sd.
+        owners = np.append(self._latent_sds, [len(names)] * len(self.other_slots))
+        self.alike = [self.steps + np.flatnonzero(owners == slot) for slot in np.unique(owners)]
         self.variances = len(self.walks) + len(self.variance_slots)
 
     def _quantiles(self, slot: int) -> Float[np.ndarray, " score"]:
@@ -194,6 +194,14 @@ class Unknowns:
 
     def steps_in(self, terms: Terms) -> Float[np.ndarray, "draw walk date"]:
         return terms[:, : self.steps].reshape(len(terms), len(self.walks), -1)
+
+    def clipped(self, terms: Terms) -> Terms:
+        """The terms with every level brought within its bounds."""
+        levels = np.cumsum(self.steps_in(terms), axis=2)
+        excess = levels - np.clip(levels, self.lower[None, :, None], self.upper[None, :, None])
+        found = terms.copy()
+        found[:, : self.steps] -= np.diff(excess, prepend=0).reshape(len(terms), -1)
+        return found
 
     def step_sds(self, stepping: np.ndarray, sizes: Float[np.ndarray, "draw walk"]) -> np.ndarray:
         """The prior sd of each walk's step at each date. The first is the life table's error."""

@@ -7,7 +7,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxleslie._changes.priors import Priors, is_survival, normal_below
 from jaxleslie._demography.schedule import evaluate
@@ -201,8 +201,3 @@ def log_step_prior(steps: Steps3, sd: Steps3, lower: Any, upper: Any, times: Any
     found = np.zeros((*steps.shape[:2], spread.shape[1]))
     np.add.at(found, (draw, walk), -((step / spread) ** 2) / 2 - np.log(spread * np.maximum(mass, 1e-300)))
     return found
-
-
-def within_bounds(steps: Steps3, lower: Any, upper: Any) -> Bool[np.ndarray, " draw"]:
-    levels = np.cumsum(steps, axis=-1)
-    return np.all((levels >= lower[None, :, None] - 1e-12) & (levels <= upper[None, :, None] + 1e-12), axis=(1, 2))
