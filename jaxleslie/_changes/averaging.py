@@ -19,8 +19,10 @@ THIN = 8
 """The chains' steps for each corrected draw."""
 FIRST, MOST = 4, 128
 """Corrected draws for each effective one wanted: in the first run, and at most."""
-EVEN, REFOCUSES = 0.3, 2
-"""While uneven weights leave less than this share of the draws' worth, start again about a better path, so often."""
+HOPELESS = 0.1
+"""Give up at once if the most draws would bring less than this share of what is wanted."""
+EVEN, RESTARTS = 0.3, 3
+"""While uneven weights leave less than this share of the draws' worth, start again with a better stand-in."""
 
 
 @dataclass(frozen=True)
@@ -94,34 +96,30 @@ def _extended(chains: Chains, before: Sample | None, draws: int) -> Sample:
         batch = CHAINS * int(np.clip(2e6 // (CHAINS * linear.slopes.size), 1, 8))  # keeps memory small
         for rows in np.split(own, range(batch, len(own), batch)):
             sds = linear.unknowns.sds(stepping[rows], states.variances[rows])
-            parts.setdefault(table, []).append(corrected(linear, sds, states.variances[rows], chains.rng))
+            found = corrected(linear, sds, states.variances[rows], chains.rng)
+            untilted = found.log_weight - chains.tilt(states.table[rows], states.variances[rows])
+            parts.setdefault(table, []).append(found._replace(log_weight=untilted))
     if before:
         states, stepping = _joined([before.states, states]), np.concatenate([before.stepping, stepping])
     return Sample(states, stepping, {table: _joined(own) for table, own in parts.items()}, list(chains.linears))
 
 
-def _recentre(chains: Chains) -> None:
-    """Take each stand-in about the mean path of the chains' present states."""
+def _recentre(chains: Chains, sample: Sample | None = None) -> None:
+    """Take each stand-in about the mean of its corrected draws, or failing those, of the chains' present states."""
     states = chains.states
     stepping = chains.calendar.stepping(states.breaks)
     for table, linear in enumerate(chains.linears):
         own = states.table == table
         own |= own.sum() < 8
         unknowns, variances = linear.unknowns, states.variances[own]
-        terms = unknowns.clipped(linear.means(unknowns.sds(stepping[own], variances), variances)).mean(axis=0)
-        chains.linears[table] = Linear(unknowns, terms, variances.mean(axis=0))
-
-
-def _refocus(chains: Chains, sample: Sample) -> None:
-    """Take each stand-in about the mean of its corrected draws, which know the bounds and the real model."""
-    for table, found in sample.found.items():
-        usable = np.isfinite(found.log_weight)
-        if usable.sum() >= 8:
+        means = linear.means(unknowns.sds(stepping[own], variances), variances)
+        terms = unknowns.clipped(means).mean(axis=0)
+        if sample and (found := sample.found.get(table)) and (usable := np.isfinite(found.log_weight)).sum() >= 8:
             weights = np.exp(found.log_weight[usable] - found.log_weight.max())
-            weights = np.minimum(weights, weights.mean() * len(weights) ** 0.5)
-            variances = sample.states.variances[sample.rows[table][usable]]
-            centre = (np.average(own, axis=0, weights=weights) for own in (found.terms[usable], variances))
-            chains.linears[table] = Linear(chains.linears[table].unknowns, *centre)
+            terms = np.average(found.terms[usable], 0, np.minimum(weights, weights.mean() * len(weights) ** 0.5))
+        # About a path that follows each wiggle, a large step would seem to amplify the wiggles at no cost.
+        centre = linear.predictions(means.mean(axis=0))
+        chains.linears[table] = Linear(unknowns, unknowns.smoothed(terms), variances.mean(axis=0), centre)
 
 
 def _warm_up(chains: Chains) -> None:
@@ -140,13 +138,19 @@ def average(tables: list[Unknowns], calendar: Calendar, wanted: int, seed: int, 
     chains = Chains([first_linear(own) for own in tables], calendar, np.random.default_rng(seed))
     _warm_up(chains)
     sample = _extended(chains, None, FIRST * wanted)
-    for _ in range(REFOCUSES):
+    for restart in range(RESTARTS):
         if sample.weights.any() and (sample.weights**2).sum() * len(sample.weights) * EVEN < 1:
             break
-        _refocus(chains, sample)
-        chains.tune(chains.run(6, THIN))
-        sample = _extended(chains, None, 2 * len(sample.weights))
-    while 0 < (worth := sample.effective()) < wanted and (made := len(sample.weights)) < MOST * wanted:
+        if restart and sample.weights.any():
+            chains.tilt.learn(sample.states.table, sample.states.variances, sample.weights)
+        else:
+            _recentre(chains, sample)
+        for _ in range(2):
+            chains.tune(chains.run(4, THIN))
+        sample = _extended(chains, None, len(sample.weights) * 4 // 3)
+    while (worth := sample.effective()) < wanted and (made := len(sample.weights)) < MOST * wanted:
+        if worth / made * MOST < HOPELESS:
+            break
         report(max(worth / wanted, made / (MOST * wanted)))
         sample = _extended(chains, sample, min(made // 3, MOST * wanted - made))
     if not sample.weights.any():

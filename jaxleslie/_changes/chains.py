@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxleslie._changes.calendar import Breaks, Calendar
 from jaxleslie._changes.linear import Linear
+from jaxleslie._changes.tilt import Tilt
 from jaxleslie._changes.unknowns import Variances
 
 CHAINS = 64
@@ -36,6 +37,7 @@ class Chains:
     def __init__(self, linears: list[Linear], calendar: Calendar, rng: np.random.Generator) -> None:
         self.linears, self.calendar, self.rng = linears, calendar, rng
         size, tried = linears[0].unknowns.variances, 8 * CHAINS
+        self.tilt = Tilt(len(linears), size)
         tables = rng.integers(len(linears), size=tried)
         states = States(tables, *calendar.scattered(tried, rng), rng.standard_normal((tried, size)))
         evidence = np.concatenate([self._evidence(states.take(rows)) for rows in np.split(np.arange(tried), 8)])
@@ -49,7 +51,7 @@ class Chains:
             if len(rows := np.flatnonzero((states.table == table) & wanted)):
                 sds = linear.unknowns.sds(stepping[rows], states.variances[rows])
                 found[rows] = linear.log_evidence(sds, linear.weighted(states.variances[rows]))
-        return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
+        return np.nan_to_num(found, nan=-np.inf, neginf=-np.inf) + self.tilt(states.table, states.variances)
 
     def _density(self, states: States) -> Float[np.ndarray, " chain"]:
         """The log posterior, over the normal density that proposals of variances leave as it is."""

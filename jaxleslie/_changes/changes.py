@@ -35,7 +35,7 @@ def changes(
     life_table: Any = None,
     breakpoints: Any = None,
     priors: Mapping[str, Any] | None = None,
-    draws: int = 300,
+    draws: int = 250,
     seed: int = 0,
     progress: Progress = None,
 ) -> Changes:

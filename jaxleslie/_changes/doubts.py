@@ -26,6 +26,8 @@ def computation(sample: Sample, wanted: int) -> list[Caveat]:
     effective, problems = sample.effective(), []
     if effective < min(FEWEST_DRAWS, wanted):
         problems.append(f"the draws are worth only {effective:.0f} independent ones")
+        if (outside := np.mean(sample.weights == 0) - sample.lost) > 0.95:
+            problems.append(f"{outside:.0%} of them lie outside the bounds of the step effects")
     if sample.lost > MOST_LOST:
         problems.append(f"{sample.lost:.0%} of the draws could not be corrected to the real model")
     remedy = "Ask for more draws, compare seeds, widen any bounds that the counts press against, or simplify the model."

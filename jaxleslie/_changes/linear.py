@@ -14,7 +14,8 @@ from jaxleslie._changes.unknowns import Terms, Unknowns, Variances, in_lanes
 from jaxleslie._errors import InputError
 
 Rows = Float[np.ndarray, "draw row"]
-SLOPE_WIDTH = 16
+Vector = Float[np.ndarray, " _"]
+SLOPE_WIDTH, TINY = 16, 1e-30
 
 
 class Weighted(NamedTuple):
@@ -26,19 +27,21 @@ class Weighted(NamedTuple):
 
 
 class Linear:
-    """A row is a prediction, on the scale where its error is about normal, or a score of an extra term.
+    """A row is a prediction on the log scale, where populations are nearly linear, or a score of an extra term.
 
-    Rows whose errors are known are folded into as many as there are terms, if that is fewer.
+    The model is linearised about `terms`, and each error's density is expanded about the predictions `centre`: by
+    default those at `terms`. Rows whose errors are known are folded into as many as there are terms, if that is fewer.
     """
 
-    def __init__(self, unknowns: Unknowns, terms: Float[np.ndarray, " term"], variances: np.ndarray) -> None:
-        self.unknowns, self.terms, self.variances = unknowns, terms, variances
+    def __init__(self, unknowns: Unknowns, terms: Vector, variances: Vector, centre: Vector | None = None) -> None:
+        self.unknowns, self.terms = unknowns, terms
         task, size = unknowns.task, unknowns.size
         outputs = in_lanes(unknowns.kernels.value, unknowns.recipe, terms[None], variances[None])[0][0]
-        self._shapes = {part.name: np.shape(task.counts[part.name].values) for part in task.model.observations}
-        uncertain = [np.full(np.prod(s), name in unknowns.uncertain_series) for name, s in self._shapes.items()]
+        shapes = {part.name: np.shape(task.counts[part.name].values) for part in task.model.observations}
+        uncertain = [np.full(np.prod(shape), name in unknowns.uncertain_series) for name, shape in shapes.items()]
         self._seen = seen = sum(map(len, uncertain))
-        self._kept = np.append(np.concatenate(uncertain), np.zeros(len(outputs) - seen - 1, bool))
+        scores = np.zeros(len(outputs) - seen - 1, bool)
+        self._kept = np.append(np.concatenate(uncertain), scores)
         self.rows = int(self._kept.sum()) + min(int((~self._kept).sum()), size)
 
         lanes = -(-size // self.rows)
@@ -47,35 +50,40 @@ class Linear:
         slopes, self._reference = slopes[:, :size], outputs[:-1]
         if not (np.isfinite(slopes).all() and np.isfinite(outputs).all()):
             raise InputError("The model's predictions are not finite near its starting values. Check it with `fit`.")
+        self._logged = np.append(outputs[:seen] > TINY, scores)
+        self._centre = (
+            self._reference if centre is None else np.where(self._logged & (centre > TINY), centre, outputs[:-1])
+        )
+        self._log_slopes = _ratio(slopes[:-1], np.where(self._logged, self._reference, 0)[:, None])
 
-        self._shared = self._at(outputs[:seen])
-        _, gradient, root = self._errors(self._shared, variances[None])
-        nearby = self._errors(self._at(outputs[:seen] * 1.01), variances[None])[2]
-        # The power of a prediction whose error has a steady variance: 1 if normal, 0 if lognormal, 1/2 if Poisson.
-        self._curved = np.append((outputs[:seen] > 1e-30) & (root[0] > 0), np.zeros(len(outputs) - seen - 1, bool))
-        with np.errstate(all="ignore"):
-            power = np.clip(1 + np.log(nearby[0] / root[0]) / np.log(1.01), 1e-6, 1)
-        self._power = np.where(self._curved, np.resize(power, len(self._curved)), 1)
-        self._curved &= self._power < 0.999
+        parts = np.split(self._centre, np.cumsum(list(map(len, uncertain))))
+        by_name = {name: own.reshape(shape) for (name, shape), own in zip(shapes.items(), parts, strict=False)}
+        self._shared = unknowns.recipe, *jax.device_put((terms, by_name))
+        _, gradient, root = in_lanes(unknowns.kernels.errors, self._shared, variances[None])
 
         # An extra term pulls as its gradient does, whatever its scores' own values.
         pull = np.linalg.lstsq(slopes[seen:-1].T, slopes[-1])[0]
         known_root = np.append(root[0] * slopes[:seen].any(axis=1), np.ones(len(pull)))[~self._kept]
         known_data = np.append(_ratio(gradient[0], root[0]), pull)[~self._kept] * (known_root > 0)
-        basis = np.linalg.qr(known_root[:, None] * slopes[:-1][~self._kept])[0]
+        scaled = slopes[:-1] / self._relative(outputs[None]).T
+        basis = np.linalg.qr(known_root[:, None] * scaled[~self._kept])[0]
         self._fold, self._known_data = basis.T * known_root[None], basis.T @ known_data
-        self.slopes = self._folded(slopes[None, :-1])[0]
-        self._extra, self._offset = outputs[-1], self.slopes @ terms
+        # What the folding leaves out still counts when one life table is compared with another.
+        outside = known_data - known_root * self._moved(outputs[None])[0, ~self._kept]
+        outside -= basis @ (basis.T @ outside)
+        self._constant = outputs[-1] + (known_data @ known_data - outside @ outside) / 2
+
+        self.slopes = self._folded(scaled[None])[0]
+        self._offset = self.slopes @ terms - self._folded(self._moved(outputs[None])[..., None])[0, :, 0]
         products = [self.slopes[:, own] @ self.slopes[:, own].T for own in unknowns.alike]
         self._products = np.reshape(products, (len(products), self.rows**2))
 
-    def _at(self, predicted: np.ndarray) -> object:
-        parts = np.split(predicted, np.cumsum([np.prod(shape) for shape in self._shapes.values()]))
-        by_name = {name: own.reshape(shape) for (name, shape), own in zip(self._shapes.items(), parts, strict=False)}
-        return self.unknowns.recipe, *jax.device_put((self.terms, by_name))
-
-    def _errors(self, shared: object, variances: Variances) -> tuple[np.ndarray, ...]:
-        return in_lanes(self.unknowns.kernels.errors, shared, variances)
+    def predictions(self, terms: Vector) -> Vector:
+        """The stand-in's own, kept within a factor of e of the last centre."""
+        change = np.log(self._relative(np.append(self._reference, 0)[None])[0]) + self._log_slopes @ (
+            terms - self.terms
+        )
+        return self._centre * np.exp(np.clip(change, -1, 1))
 
     def _slopes(self, terms: Terms, variances: Variances, directions: np.ndarray) -> np.ndarray:
         unknowns = self.unknowns
@@ -87,12 +95,13 @@ class Linear:
         return np.concatenate([outputs[:, self._kept], self._fold @ outputs[:, ~self._kept]], axis=1)
 
     def weighted(self, variances: Variances) -> Weighted:
-        total, gradient, root = self._errors(self._shared, variances)
+        total, gradient, root = in_lanes(self.unknowns.kernels.errors, self._shared, variances)
         kept, size = self._kept[: self._seen], len(variances)
-        residuals = np.hstack([_ratio(gradient[:, kept], root[:, kept]), np.tile(self._known_data, (size, 1))])
+        residuals = _ratio(gradient[:, kept], root[:, kept])
+        constant = total + self._constant + (residuals**2).sum(axis=1) / 2
         root = np.hstack([root[:, kept], np.ones((size, len(self._known_data)))])
-        constant = total + self._extra + (residuals**2).sum(axis=1) / 2
-        return Weighted(constant, residuals + root * self._offset[None], root)
+        data = np.hstack([residuals, np.tile(self._known_data, (size, 1))]) + root * self._offset[None]
+        return Weighted(constant, data, root)
 
     def covariance(self, sds: Terms, root: Rows) -> Float[np.ndarray, "draw row row"]:
         """That of the data, over the terms' prior and the errors."""
@@ -118,22 +127,24 @@ class Linear:
         return weighted.constant - log_root - (factor[:, -1, :-1] ** 2).sum(axis=1) / 2
 
     def _relative(self, outputs: np.ndarray) -> np.ndarray:
-        reference = np.where(self._curved, self._reference, 1)[None]
-        return np.where(self._curved[None], np.maximum(outputs[:, :-1] / reference, 1e-30), 1)
+        """Each prediction over its centre; 1 for what is not on the log scale."""
+        centre = np.where(self._logged, self._centre, 1)[None]
+        return np.where(self._logged[None], np.maximum(outputs[:, :-1] / centre, TINY), 1)
+
+    def _moved(self, outputs: np.ndarray) -> np.ndarray:
+        """How far each output lies from its centre, in its own units to first order."""
+        centre = self._centre[None]
+        return np.where(self._logged[None], centre * np.log(self._relative(outputs)), outputs[:, :-1] - centre)
 
     def actual(self, outputs: Float[np.ndarray, "draw output"]) -> Rows:
         """What `slopes @ terms` stands in for, given the model's outputs at those terms."""
-        reference, power = self._reference[None], self._power[None]
-        curved = reference * np.expm1(power * np.log(self._relative(outputs))) / power
-        moved = np.where(self._curved[None], curved, outputs[:, :-1] - reference)
-        return self._folded(moved[..., None])[..., 0] + self._offset[None]
+        return self._folded(self._moved(outputs)[..., None])[..., 0] + self._offset[None]
 
     def actual_slopes(
         self, terms: Terms, variances: Variances, outputs: np.ndarray, directions: Float[np.ndarray, "draw row term"]
     ) -> Float[np.ndarray, "draw row row"]:
         """The derivatives of `actual` along each direction."""
-        stretch = self._relative(outputs) ** (self._power[None] - 1)
-        return self._folded(stretch[..., None] * self._slopes(terms, variances, directions)[:, :-1])
+        return self._folded(self._slopes(terms, variances, directions)[:, :-1] / self._relative(outputs)[..., None])
 
     def means(self, sds: Terms, variances: Variances) -> Terms:
         """The terms' posterior means."""
@@ -142,8 +153,8 @@ class Linear:
         return sds**2 * ((root * pull) @ self.slopes)
 
 
-def _ratio(gradient: np.ndarray, root: np.ndarray) -> np.ndarray:
-    return np.divide(gradient, root, out=np.zeros(root.shape), where=root > 0)
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
 
 
 def refined(linear: Linear, sds: Float[np.ndarray, " term"], variances: np.ndarray, steps: int) -> Linear:

@@ -156,6 +156,7 @@ class Unknowns:
                 del defaults[slot]
         scored = self.other_slots + self.variance_slots
         self.quantiles = {slot: self._quantiles(slot) for slot in scored}
+        self._latent = np.array(latent, str)
         self._latent_sds = np.array([self.noise_slots.get(name, len(names)) for name in latent], int)
         self.level_slots, sources = list(levels), levels | {slot: len(wanted) + i for i, slot in enumerate(scored)}
         recipe = Recipe(
@@ -201,6 +202,16 @@ class Unknowns:
         excess = levels - np.clip(levels, self.lower[None, :, None], self.upper[None, :, None])
         found = terms.copy()
         found[:, : self.steps] -= np.diff(excess, prepend=0).reshape(len(terms), -1)
+        return found
+
+    def smoothed(self, terms: Float[np.ndarray, " term"]) -> Float[np.ndarray, " term"]:
+        """The terms with each set of deviations averaged over neighbouring years."""
+        places = np.arange(len(self._latent))
+        near = np.exp(-(((places[:, None] - places[None]) / 2) ** 2) / 2) * (
+            self._latent[:, None] == self._latent[None]
+        )
+        found = terms.copy()
+        found[self.steps + places] = near @ terms[self.steps + places] / near.sum(axis=1)
         return found
 
     def step_sds(self, stepping: np.ndarray, sizes: Float[np.ndarray, "draw walk"]) -> np.ndarray:

@@ -72,7 +72,7 @@ def _is_known(effect: Steps) -> bool:
     return all(spec.fixed or spec.lower == spec.upper for spec in specs)
 
 
-def _factor_names(model: Model) -> dict[str, str]:
+def _factor_names(model: Model, years: range) -> dict[str, str]:
     """The factor that each searched effect takes: its own, or one that it shares in every period."""
     effects, names = searched(model), {}
     own = {e.factor.name for e in effects}
@@ -90,9 +90,10 @@ def _factor_names(model: Model) -> dict[str, str]:
                     f"Give them to all of {factor.name}, or give {effect.name} breakpoints of its own."
                 )
     others = evolve(model, effects=tuple(e for e in model.effects if e.name not in names))
+    taken = {f"{e.factor.name}[{year}]" for e in effects for year in (*e.years, *(y - e.lag for y in years))}
     for parameter in parameters_in(others):
         for name, spec in parameter.elements():
-            if (used := spec.same_as or name or "").partition("[")[0] in own:
+            if (used := spec.same_as or name) in taken:
                 raise InputError(f"Another part of the model uses {used}, but `changes` moves the periods about.")
     return names
 
@@ -141,7 +142,7 @@ class Flexible(NamedTuple):
 
 def flexible(model: Model, counts: Counts, priors: Priors) -> Flexible:
     """Give each searched effect of a paired model a breakpoint in every year, and deviations if it has none."""
-    years, factors = years_of(model, counts), _factor_names(model)
+    years, factors = years_of(model, counts), _factor_names(model, years_of(model, counts))
     walks: dict[str, Walk] = {}
     effects, noise = list(model.effects), {}
     means = {e.name: priors.noise_of(e.name, e, e.rule) for e in effects if isinstance(e, Deviations)}
