@@ -115,7 +115,9 @@ def parser() -> argparse.ArgumentParser:
         "--profile", dest="intervals", action="store_const", const="profile", help="give profile intervals"
     )
     method.add_argument(
-        "--intervals", choices=("wald", "profile", "bootstrap", "calibrated"), help="the kind of interval (wald)"
+        "--intervals",
+        choices=("wald", "adjusted", "profile", "bootstrap", "calibrated"),
+        help="the kind of interval (wald)",
     )
     fit.add_argument("--level", type=float, default=0.95, help="the intervals' level (0.95)")
     fit.add_argument("--replicates", type=int, default=399, metavar="N", help="data sets for a bootstrap (399)")

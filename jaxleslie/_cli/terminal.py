@@ -44,7 +44,7 @@ def _sketches(result: Any) -> str:
     counts = [(name, own) for name, own in series if own is not None and own.years and np.ndim(own.values) == 1]
     if len(result.counts.years) < 2:
         return ""
-    rates = limits.rates(result)
+    rates = limits.shown(result).rates()
     span = range(min(rates.year.min(), result.counts.years[0]), result.counts.years.stop)
     rows = [(name, own.years, own.values, 0, own.values.max()) for name, own in counts[:MOST_ROWS]]
     rows += [("", (), (), 0, 0)] * bool(rows)

@@ -33,7 +33,7 @@ def _percent(share: float) -> str:
 
 
 def _signed(share: float) -> str:
-    return "-+"[int(share > 0)] * bool(share) + _percent(share)
+    return "-+"[int(share > 0)] + _percent(share) if abs(share) >= 5e-4 else "0%"
 
 
 def number(value: float) -> str:
@@ -64,14 +64,14 @@ def _steps(model: Model, table: Any, level: float) -> list[str]:
         value, lower, upper = found[last]
         if effect.neutral:
             side, span = "lower" if value < 1 else "higher", _limits(lower - 1, upper - 1, _signed, level)
-            clear = f"is now {_percent(value - 1)} {side} ("
-            unclear = f"shows no clear change ({_signed(value - 1)}, "
+            clear = f"is {_percent(value - 1)} {side} ("
+            unclear = f"is not clearly different ({_signed(value - 1)}, "
             parts.append(f"{effect.name} {unclear if lower <= 1 <= upper else clear}{span})")
         else:
             verb = {"set": "is", "add": "has moved by", "logit": "has moved on the logit scale by"}[effect.rule]
             parts.append(f"{effect.name} {verb} {value:.3g} ({_limits(lower, upper, '{:.3g}'.format, level)})")
     years = _and(sorted({year for effect in steps for year in effect.years}))
-    return [f"If rates changed in {years}, then compared with the life table {_and(parts[:6])}."] * bool(parts)
+    return [f"If rates changed in {years}, then today, compared with the life table, {_and(parts[:6])}."] * bool(parts)
 
 
 def _growth(model: Model, rates: Any) -> list[str]:
@@ -101,8 +101,9 @@ def _estimates(result: Fit | Posterior, beside: Sequence[Any] = ()) -> list[str]
         sound, steps = result.sound, _steps(result.model, intervals.columns, intervals.level)
     else:
         sound, steps = result.converged, _steps(result.model, result._columns(), 0.95)
-    growth = _growth(result.model, limits.rates(result)) if len(result.counts.years) > 1 else []
-    return [UNSOUND] * (not sound) + steps + growth + _one_rate(result.model) * bool(steps)
+    growth = _growth(result.model, limits.shown(result).rates()) if len(result.counts.years) > 1 else []
+    widened = ["These limits allow for the small sample."] * (limits.is_small(result) and bool(steps + growth))
+    return [UNSOUND] * (not sound) + steps + growth + widened + _one_rate(result.model) * bool(steps)
 
 
 def _grid(grid: Grid) -> list[str]:

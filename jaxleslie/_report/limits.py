@@ -1,17 +1,49 @@
-"""Which limits a fit is shown with."""
+"""Which limits a fit is shown with: the adjusted ones, wherever it says that its Wald limits are too narrow."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
+from jaxleslie._caveats import having
+from jaxleslie._search.ranking import Grid
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.intervals import Intervals
 
 
+def is_small(result: Any) -> bool:
+    """Whether a fit, or a grid's best, has too few observations for Wald limits."""
+    fit = result.best if isinstance(result, Grid) else result
+    return isinstance(fit, Fit) and bool(having(fit.warnings, "small_sample"))
+
+
 def intervals(fit: Fit, beside: Sequence[Any] = ()) -> Intervals:
-    """The last intervals for all of the fit's parameters among the results `beside` it, or else its own."""
-    given = [own for own in beside if isinstance(own, Intervals) and own.fit is fit]
-    return next((own for own in given[::-1] if tuple(own.columns["name"]) == fit.names), None) or fit.confint()
+    """The last intervals among the results `beside` a fit that cover all its parameters and suit it; or its own."""
+    for own in beside[::-1]:
+        whole = isinstance(own, Intervals) and own.fit is fit and tuple(own.columns["name"]) == fit.names
+        if whole and not having(own.warnings, "small_sample"):
+            return own
+    return fit.confint(method="adjusted" if is_small(fit) else "wald")
 
 
-def rates(result: Any) -> Any:
-    return result.rates()
+class Adjusted:
+    """Stands in for a fit or a grid in a plot, and gives adjusted limits."""
+
+    def __init__(self, result: Fit | Grid) -> None:
+        self.result = result
+        rates = result.averaged_rates if isinstance(result, Grid) else result.rates
+        self._rates = cache(lambda level: rates(level=level, method="adjusted"))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.result, name)
+
+    def rates(self, level: float = 0.95, **_: Any) -> Any:
+        return self._rates(level)
+
+    def predictions(self, level: float = 0.95, **_: Any) -> Any:
+        assert isinstance(self.result, Fit)
+        return self.result.predictions(level=level, method="adjusted")
+
+
+def shown(result: Any) -> Any:
+    """The result, as its `rates` and `predictions` should be drawn and quoted."""
+    return Adjusted(result) if is_small(result) else result

@@ -11,6 +11,7 @@ from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._errors import InputError
 from jaxleslie._forecast.forecast import Forecast
+from jaxleslie._report import limits
 from jaxleslie._report.answers import CHANGES_KEY, likely_years
 from jaxleslie._report.document import Document
 from jaxleslie._search.ranking import Grid
@@ -23,17 +24,21 @@ def _trajectories(page: Document, result: Fit | Posterior | Changes) -> None:
     """The first result's counts and rates open the page."""
     top, tint = not page.top, " A year's tint is the chance of a change in it." * isinstance(result, Changes)
     lasting = ", without yearly swings" * isinstance(result, Changes)
-    page.csv("predictions", result.predictions())
+    shown = limits.shown(result)
+    bands = "95% limits" if shown is result else "95% adjusted limits"
+    for stem in ("predictions", "rates")[: 1 + (len(result.counts.years) > 1)]:
+        page.csv(stem, getattr(result, stem)())
+        if shown is not result:
+            page.csv(f"{stem}_adjusted", getattr(shown, stem)())
     page.figure(
-        "fit", f"Counts. Dots are surveys; the line is the model, with 95% limits.{tint}", plot.fit, result, top=top
+        "fit", f"Counts. Dots are surveys; the line is the model, with {bands}.{tint}", plot.fit, shown, top=top
     )
     if len(result.counts.years) > 1:
-        page.csv("rates", result.rates())
         caption = (
-            f"Rates. Each effect on the life table{lasting}, and the long-run growth rate, with 95% limits. "
+            f"Rates. Each effect on the life table{lasting}, and the long-run growth rate, with {bands}. "
             "A factor of 0.9 is a tenth lower; growth of 1 is a steady population."
         )
-        page.figure("rates", caption, plot.rates, result, top=top)
+        page.figure("rates", caption, plot.rates, shown, top=top)
 
 
 def _changes(page: Document, result: Changes) -> None:
@@ -54,7 +59,14 @@ def _changes(page: Document, result: Changes) -> None:
 
 
 def _fit(page: Document, fit: Fit, title: str = "Fit") -> None:
-    page.section(f"{title}, with 95% Wald intervals", fit, "parameters")
+    if limits.is_small(fit):
+        adjusted = fit.confint(method="adjusted")
+        page.heading(f"{title}, with 95% adjusted intervals", "\n".join([*fit._heading(), adjusted.note]))
+        page.show(adjusted.columns | {"at_bound": fit._columns()["at_bound"]})
+        page.csv("parameters", fit._columns())
+        page.csv("parameters_adjusted", adjusted.columns)
+    else:
+        page.section(f"{title}, with 95% Wald intervals", fit, "parameters")
     _trajectories(page, fit)
     page.csv("residuals", fit.residuals())
     page.figure(
@@ -77,7 +89,10 @@ def _grid(page: Document, grid: Grid) -> None:
         page.figure("breakpoints", "Breakpoint map", plot.breakpoints, grid)
     if len(grid.counts.years) > 1:
         page.csv("averaged_rates", grid.averaged_rates())
-        page.figure("averaged_rates", "Model-averaged effects and growth rate, with 95% bands", plot.rates, grid)
+        if (shown := limits.shown(grid)) is not grid:
+            page.csv("averaged_rates_adjusted", shown.rates())
+        caption = f"Model-averaged rates. With 95% {'adjusted ' * (shown is not grid)}limits."
+        page.figure("averaged_rates", caption, plot.rates, shown)
 
 
 def add(page: Document, result: Any) -> None:

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import pytest
 import toy
+from scipy import stats
 
 from jaxleslie._cli import inputs, terminal
 from jaxleslie._cli.main import main
@@ -57,6 +58,13 @@ def test_grid_tells_its_answer_then_its_warnings_then_its_best_model(capsys):
     ]
     assert places == sorted(places)
     assert all(places[1] < text.index(line) < places[2] for line in text.splitlines() if line.startswith("Warning"))
+
+
+@pytest.mark.slow
+def test_adjusted_intervals_are_students(capsys):
+    assert main(["fit", "model.toml", "--breakpoints", "2012", "--intervals", "adjusted", "--json"]) == 0
+    row = json.loads(capsys.readouterr().out)["parameters"][0]
+    assert (row["upper"] - row["estimate"]) / row["se"] > stats.t.ppf(0.975, row["df"]) > 1.96
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from jaxleslie._cli import inputs
 from jaxleslie._cli.output import bare, check_destination, finish, records
 from jaxleslie._errors import InputError
 from jaxleslie._model_files.load import load
+from jaxleslie._report import limits
 from jaxleslie._search.grid import grid
 
 
@@ -51,6 +52,9 @@ def run(arguments: Namespace) -> None:
         }
 
     def text() -> str:
-        return f"Best model. {bare(result.best)}\n\n{bare(result)}" if result._has_best else bare(result)
+        if not result._has_best:
+            return bare(result)
+        heading = "\n".join(result.best._heading())
+        return f"Best model. {heading}\n\n{bare(limits.intervals(result.best))}\n\n{bare(result)}"
 
     finish(arguments, text, summary, result)
