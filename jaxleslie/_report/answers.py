@@ -49,6 +49,8 @@ def _and(items: Iterable[Any]) -> str:
 def _limits(lower: float, upper: float, show: Any, level: float = 0.95) -> str:
     if not (math.isfinite(lower) and math.isfinite(upper)):
         return "no limits can be given"
+    if lower == upper:
+        return "assumed, not estimated"
     return f"{100 * level:g}% limits {show(lower)} to {show(upper)}"
 
 
