@@ -6,16 +6,17 @@ search: `correction.py` reweights every draw by the real likelihood.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxleslie._changes.unknowns import Terms, Unknowns, Variances, in_lanes
+from jaxleslie._changes.unknowns import WIDTH, Terms, Unknowns, Variances, in_lanes
 from jaxleslie._errors import InputError
 
 Rows = Float[np.ndarray, "draw row"]
 Vector = Float[np.ndarray, " _"]
 SLOPE_WIDTH, TINY = 16, 1e-30
+GRID = np.linspace(-7.9, 7.9, WIDTH)
+"""The scores of an error's variance at which its density is tabulated."""
 
 
 class Weighted(NamedTuple):
@@ -38,7 +39,7 @@ class Linear:
         task, size = unknowns.task, unknowns.size
         outputs = in_lanes(unknowns.kernels.value, unknowns.recipe, terms[None], variances[None])[0][0]
         shapes = {part.name: np.shape(task.counts[part.name].values) for part in task.model.observations}
-        uncertain = [np.full(np.prod(shape), name in unknowns.uncertain_series) for name, shape in shapes.items()]
+        uncertain = [np.full(np.prod(shape), name in unknowns.series_variance) for name, shape in shapes.items()]
         self._seen = seen = sum(map(len, uncertain))
         scores = np.zeros(len(outputs) - seen - 1, bool)
         self._kept = np.append(np.concatenate(uncertain), scores)
@@ -58,8 +59,10 @@ class Linear:
 
         parts = np.split(self._centre, np.cumsum(list(map(len, uncertain))))
         by_name = {name: own.reshape(shape) for (name, shape), own in zip(shapes.items(), parts, strict=False)}
-        self._shared = unknowns.recipe, *jax.device_put((terms, by_name))
-        _, gradient, root = in_lanes(unknowns.kernels.errors, self._shared, variances[None])
+        tried = np.tile(variances, (len(GRID), 1))
+        tried[:, list(unknowns.series_variance.values())] = GRID[:, None]
+        totals, gradient, root = in_lanes(unknowns.kernels.errors, (unknowns.recipe, terms, by_name), tried)
+        self._tabulate(totals, gradient, root, list(map(len, uncertain)))
 
         # An extra term pulls as its gradient does, whatever its scores' own values.
         pull = np.linalg.lstsq(slopes[seen:-1].T, slopes[-1])[0]
@@ -71,12 +74,23 @@ class Linear:
         # What the folding leaves out still counts when one life table is compared with another.
         outside = known_data - known_root * self._moved(outputs[None])[0, ~self._kept]
         outside -= basis @ (basis.T @ outside)
-        self._constant = outputs[-1] + (known_data @ known_data - outside @ outside) / 2
+        self._constant += outputs[-1] + (known_data @ known_data - outside @ outside) / 2
 
         self.slopes = self._folded(scaled[None])[0]
         self._offset = self.slopes @ terms - self._folded(self._moved(outputs[None])[..., None])[0, :, 0]
         products = [self.slopes[:, own] @ self.slopes[:, own].T for own in unknowns.alike]
         self._products = np.reshape(products, (len(products), self.rows**2))
+
+    def _tabulate(self, totals: np.ndarray, gradient: np.ndarray, root: np.ndarray, sizes: list[int]) -> None:
+        """Keep how each uncertain row depends on its series' variance, in forms that are nearly straight lines."""
+        owners = np.array(
+            [self.unknowns.series_variance.get(p.name, -1) for p in self.unknowns.task.model.observations]
+        )
+        kept = np.repeat(owners, sizes) >= 0
+        self._owners, self._constant = np.repeat(owners, sizes)[kept], totals[0, owners < 0].sum()
+        constants = np.repeat(totals / np.array([sizes]), sizes, axis=1) + _ratio(gradient, root) ** 2 / 2
+        table = np.stack([constants, _ratio(gradient, root**2), np.log(np.maximum(root, TINY**3))], axis=-1)
+        self._table = table[:, kept].swapaxes(0, 1).reshape(-1, 3)
 
     def predictions(self, terms: Vector) -> Vector:
         """The stand-in's own, kept within a factor of e of the last centre."""
@@ -95,13 +109,14 @@ class Linear:
         return np.concatenate([outputs[:, self._kept], self._fold @ outputs[:, ~self._kept]], axis=1)
 
     def weighted(self, variances: Variances) -> Weighted:
-        total, gradient, root = in_lanes(self.unknowns.kernels.errors, self._shared, variances)
-        kept, size = self._kept[: self._seen], len(variances)
-        residuals = _ratio(gradient[:, kept], root[:, kept])
-        constant = total + self._constant + (residuals**2).sum(axis=1) / 2
-        root = np.hstack([root[:, kept], np.ones((size, len(self._known_data)))])
-        data = np.hstack([residuals, np.tile(self._known_data, (size, 1))]) + root * self._offset[None]
-        return Weighted(constant, data, root)
+        size, known = len(variances), len(self._known_data)
+        place = np.clip((variances[:, self._owners] - GRID[0]) / (GRID[1] - GRID[0]), 0, len(GRID) - 1.001)
+        below = place.astype(int) + len(GRID) * np.arange(len(self._owners))[None]
+        low, high = self._table.take(below, axis=0), self._table.take(below + 1, axis=0)
+        constants, misses, log_roots = np.moveaxis(low + (place % 1)[..., None] * (high - low), -1, 0)
+        root = np.hstack([np.exp(log_roots), np.ones((size, known))])
+        data = np.hstack([misses, np.broadcast_to(self._known_data, (size, known))]) + self._offset[None]
+        return Weighted(self._constant + constants.sum(axis=1), root * data, root)
 
     def covariance(self, sds: Terms, root: Rows) -> Float[np.ndarray, "draw row row"]:
         """That of the data, over the terms' prior and the errors."""

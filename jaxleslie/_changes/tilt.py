@@ -26,6 +26,8 @@ class Tilt:
         return np.hstack([self._tables[table], hinges.reshape(len(table), -1)])
 
     def __call__(self, table: Int[np.ndarray, " draw"], variances: Variances) -> Float[np.ndarray, " draw"]:
+        if not self._slopes.any():
+            return np.zeros(len(table))
         return np.clip(self._features(table, variances) @ self._slopes, LOWEST, HIGHEST)
 
     def learn(self, table: Int[np.ndarray, " draw"], variances: Variances, weights: Float[np.ndarray, " draw"]) -> None:

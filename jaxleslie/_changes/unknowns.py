@@ -75,7 +75,9 @@ def _kernels(objective: Objective) -> Kernels:
         predicted = likelihood.fitted(model, counts)
         densities = likelihood.log_densities(model, counts, predicted)
         extra = sum((densities[term.name] for term in model.terms), jnp.zeros(()))
-        outputs = [predicted[part.name].ravel() for part in model.observations] + [t.scores() for t in model.terms]
+        outputs = [predicted[part.name].ravel() for part in model.observations] + [
+            likelihood.scores_of(t, model) for t in model.terms
+        ]
         total = extra + sum(densities[part.name] for part in model.observations)
         return jnp.concatenate([*outputs, extra[None]]), total, x, z
 
@@ -86,12 +88,12 @@ def _kernels(objective: Objective) -> Kernels:
         return jax.vmap(along, out_axes=1)(directions)
 
     def errors(shared: tuple[Recipe, Array, dict[str, Array]], variances: Array) -> tuple[Array, ...]:
-        """At given predictions: the log likelihood, its slope in each, and the root of each one's information."""
+        """At given predictions: each series' log likelihood, and each prediction's gradient and root information."""
         recipe, terms, predicted = shared
         model, counts = objective.parts(_vectors(recipe, terms, variances)[0], recipe.inputs)
         found = [_expansion(part.error, predicted[part.name], counts[part.name]) for part in model.observations]
         totals, gradients, roots = zip(*found, strict=True)
-        return jnp.stack(totals).sum(), jnp.concatenate(gradients), jnp.concatenate(roots)
+        return jnp.stack(totals), jnp.concatenate(gradients), jnp.concatenate(roots)
 
     def over_lanes(function: Any, lanes: int, quick: bool) -> Callable[..., Any]:
         return jax.jit(jax.vmap(function, (None,) + (0,) * lanes), compiler_options=compiler_options(quick))
@@ -142,9 +144,12 @@ class Unknowns:
         deviations = [e for e in task.model.effects if isinstance(e, Deviations)]
         self.noise_slots = {e.name: slot_of[name] for e in deviations for name in _names_in(e.sd) & set(slot_of)}
         errors = {part.name: _names_in(part.error) & set(slot_of) for part in task.model.observations}
-        self.uncertain_series = {name for name, own in errors.items() if own}
         in_errors = {slot_of[name] for own in errors.values() for name in own}
         self.variance_slots = sorted(in_errors | set(self.noise_slots.values()), key=lambda slot: names[slot])
+        # For each series with uncertain errors, the place among the variances of its (first) parameter.
+        self.series_variance = {
+            name: len(self.walks) + self.variance_slots.index(slot_of[min(own)]) for name, own in errors.items() if own
+        }
         self.other_slots = [slot for slot in slot_of.values() if slot not in levels and slot not in self.variance_slots]
         latent = [name.rpartition("[")[0] for name in Layout.of(task.model, ("latent",)).names]
 
