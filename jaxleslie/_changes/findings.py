@@ -18,8 +18,9 @@ from jaxleslie._estimation.central_intervals import band
 from jaxleslie._parameters.parameter import value_of
 from jaxleslie._text import Columns, columns_of
 
-DETECTABLE = 4.0
-"""In standard errors. About 3 outweigh the many years that were searched, and one more is needed to do so reliably."""
+DETECTABLE = 6.0
+"""In standard errors. A step needs about 4 to outweigh both the many years searched and the rival explanation of
+more noise, and 2 more to do so reliably."""
 
 
 class Kept(NamedTuple):
