@@ -7,9 +7,16 @@ import jaxleslie as jl
 pytestmark = pytest.mark.slow
 
 
+def balanced(**truth):
+    """The toy counts with errors of 5% that cancel, so that the truth is what fits best."""
+    errors = np.exp(0.05 * np.resize([1, -1, -1, 1], len(toy.YEARS)))
+    exact = toy.counts(sd=0, **truth)
+    return exact.with_values({"young": exact["young"].values * errors, "older": exact["older"].values / errors})
+
+
 @pytest.fixture(scope="module")
 def fall():
-    return jl.changes(toy.model(), toy.counts(birth=1))
+    return jl.changes(toy.model(), balanced(birth=1))
 
 
 def test_a_fall_is_found_dated_and_sized(fall):
