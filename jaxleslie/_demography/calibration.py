@@ -29,6 +29,8 @@ class Calibrated(Table):
 
     def __post_init__(self) -> None:
         choose(self.by, ("common", "juvenile", "fecundity"), "calibration")
+        if self.form.classes:
+            raise InputError("A table of stages cannot be calibrated. Estimate one of its entries instead.")
         self.growth = bounded(self.growth, "growth", 1, 1e-6)
         if self.by == "juvenile" and not 1 <= self.juvenile_ages < self.form.ages:
             raise InputError(f"juvenile_ages must lie from 1 to {self.form.ages - 1}, not {self.juvenile_ages}.")

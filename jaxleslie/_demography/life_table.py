@@ -1,5 +1,7 @@
 """A life table given as survival and fecundity by age."""
 
+from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -9,10 +11,11 @@ import numpy as np
 
 from jaxleslie import _limits
 from jaxleslie._arrays import unmasked
+from jaxleslie._demography.ages import age_range
 from jaxleslie._demography.curves import Curve
 from jaxleslie._demography.schedule import Form, Schedule, Table, check_rates, evaluate
 from jaxleslie._errors import InputError, choose
-from jaxleslie._parameters.parameter import Value, bounded, is_parameter, parameters_in
+from jaxleslie._parameters.parameter import Value, bounded, is_parameter, parameters_in, value_of
 from jaxleslie._parameters.tree import as_floats, is_traced, static
 
 
@@ -30,6 +33,28 @@ def by_age(values: Any, what: str, upper: float) -> Any:
     return values
 
 
+def by_span(spans: Mapping[Any, Any], what: str, ages: int, upper: float) -> list[Any]:
+    """A column given as {ages: rate}. The ages of a span share one parameter, named like `survival[1+]`."""
+    column: list[Any] = [None] * ages
+    for label, rate in spans.items():
+        first, last = age_range(label) or (0, None)
+        own = range(first, ages if last is None else last + 1)
+        if not own or own[-1] >= ages or any(column[age] is not None for age in own):
+            raise InputError(f"Life table: the {what} of ages {label} is given twice, or lies past age {ages - 1}.")
+        for age in own:
+            column[age] = bounded(rate, f"{what}[{label}]", 0.5, 0, upper)
+    if "survival" in what and any(own is None for own in column):
+        raise InputError(f"Life table: {what} is missing at age {[own is None for own in column].index(True)}.")
+    return [0.0 if own is None else own for own in column]
+
+
+def _ages_named(columns: list[Any]) -> int:
+    """The ages that some columns need: those of a list, or else up to the oldest that a span names."""
+    listed = [length(own) for own in columns if isinstance(own, list | tuple | np.ndarray)]
+    spans = [age_range(label) or (0, None) for own in columns if isinstance(own, Mapping) for label in own]
+    return listed[0] if listed else 1 + max(max(first, last or 0) for first, last in [(0, 0), *spans])
+
+
 def length(column: Any) -> int:
     return len(column.value if is_parameter(column) else column)
 
@@ -39,7 +64,17 @@ def check_size(ages: int) -> None:
         raise InputError(f"A life table needs from 2 to {_limits.AGES:,} ages, not {ages:,}.")
 
 
-class LifeTable(Table):
+class _KeepsOrder(type(Table)):  # type: ignore[misc]
+    """Equinox flattens a constructor's arguments, which sorts their keys, and 0 does not sort beside "1+"."""
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        def sortable(given: Any) -> Any:
+            return OrderedDict(given) if isinstance(given, dict) else given
+
+        return super().__call__(*map(sortable, arguments), **{key: sortable(own) for key, own in options.items()})
+
+
+class LifeTable(Table, metaclass=_KeepsOrder):
     """Survival and fecundity by age, from age 0. The library builds the matrix's top row.
 
     - `survival[a]`: the chance of living from age a to a+1. The last entry counts only with `plus_group`.
@@ -48,8 +83,10 @@ class LifeTable(Table):
     - `newborn_survival`: the share of newborns alive at a post-breeding census. It multiplies fecundity.
     - `male_survival`: adds males, born at the ratio given by `female_share`.
     - `maturity[a]`: the share mature at age a. It splits females into immature and mature.
+    - `both_sexes`: fecundity counts sons too, so it is multiplied by `female_share`.
 
-    A column may be a `Curve` or hold `Parameter`s. `ages` is needed only if all columns are curves.
+    A column may be a `Curve`, hold `Parameter`s, or map spans of ages to rates: `{0: None, "1+": None}` estimates two.
+    `ages` is needed only if all columns are curves.
     """
 
     survival: Any
@@ -63,12 +100,18 @@ class LifeTable(Table):
     maturity: Any = None
     ages: int = static(default=0)
     name: str = static(default="")
+    both_sexes: bool = static(default=False)
 
     def __post_init__(self) -> None:
         choose(self.census, ("post", "pre"), "census")
         sizes = {"ages": self.ages} if self.ages else {}
+        given = [self.survival, self.fecundity, self.male_survival, self.maturity]
         for what in ("survival", "fecundity", "male_survival", "maturity"):
-            column = by_age(getattr(self, what), what, np.inf if what == "fecundity" else 1)
+            column, upper = getattr(self, what), np.inf if what == "fecundity" else 1
+            if isinstance(column, Mapping):
+                check_size(ages := self.ages or _ages_named(given))
+                column = by_span(column, what, ages, upper)
+            column = by_age(column, what, upper)
             setattr(self, what, column)
             if column is not None and not isinstance(column, Curve):
                 sizes[what] = length(column)
@@ -103,10 +146,11 @@ class LifeTable(Table):
                 return values.rate(ages) * (newborns | (ages > 0))
             return xp.asarray(values)
 
+        daughters = value_of(self.female_share) if self.both_sexes else 1
         sexes = [self.survival] + ([] if self.male_survival is None else [self.male_survival])
         return Schedule(
             survival=xp.stack([column(values) for values in sexes]),
-            fecundity=column(self.fecundity, newborns=False) * newborn_survival,
+            fecundity=column(self.fecundity, newborns=False) * newborn_survival * daughters,
             maturity=None if self.maturity is None else column(self.maturity, newborns=False),
             curves=None,
             female_share=self.female_share,

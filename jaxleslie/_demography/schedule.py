@@ -23,6 +23,8 @@ class Form(NamedTuple):
     males: bool
     maturity: bool
     linked: bool
+    # The names of a life cycle's stages, where those stand in place of ages. Its census is "stages".
+    classes: tuple[str, ...] = ()
 
 
 class Table(Plain):
@@ -152,7 +154,7 @@ def check_rates(rates: Schedule, name: str) -> None:
     for what, values in zip(("survival", "male survival"), rates.survival, strict=False):
         check_range(what, values, 1, name)
     check_range("fecundity", rates.fecundity, np.inf, name)
-    if rates.fecundity[0] != 0:
+    if rates.fecundity[0] != 0 and rates.census != "stages":
         raise InputError(
             f"Life table {name}: fecundity at age 0 is {rates.fecundity[0]:g}, but newborns do not breed. "
             "Give daughters per female at the age when she gives birth, not a matrix's top row."

@@ -15,6 +15,10 @@ class Expected:
         """The young of mothers that have `scale * by_age` each."""
         return scale * jnp.vecdot(mothers, by_age)
 
+    def arrivals(self, mean: Array) -> Array:
+        """Animals that come independently of each other."""
+        return mean
+
     def scatter(
         self, numbers: Float[Array, "region stage age"], chances: Float[Array, "region region stage age"]
     ) -> Float[Array, "region stage age"]:
@@ -54,9 +58,12 @@ class Random(Drawn):
         """Binomial for at most one young a mother on average, and Poisson for more."""
         mean = scale[:, None] * by_age
         if self._poisson:
-            return jax.random.poisson(self._fresh(), (mothers * mean).sum(axis=-1)).astype(mothers.dtype)
-        litters = jax.random.poisson(self._fresh(), mothers * mean * (mean > 1)).astype(mothers.dtype)
+            return self.arrivals((mothers * mean).sum(axis=-1))
+        litters = self.arrivals(mothers * mean * (mean > 1))
         return jnp.where(mean > 1, litters, self.share(mothers, mean)).sum(axis=-1)
+
+    def arrivals(self, mean: Array) -> Array:
+        return jax.random.poisson(self._fresh(), mean).astype(mean.dtype)
 
 
 class Nudged(Drawn):
@@ -77,7 +84,9 @@ class Nudged(Drawn):
         return self._event(numbers * chance, numbers * chance * (1 - chance))
 
     def offspring(self, mothers: Float[Array, "region age"], by_age: Array, scale: Array) -> Float[Array, " region"]:
-        mean = super().offspring(mothers, by_age, scale)
+        return self.arrivals(super().offspring(mothers, by_age, scale))
+
+    def arrivals(self, mean: Array) -> Array:
         return self._event(mean, mean)
 
     def variances(self) -> Float[Array, " event"]:

@@ -53,7 +53,7 @@ class DensityDependence(Group):
             raise InputError(f"{self.name} needs {axes.ages} counted_weights, one an age, each 0 or more.")
         counted = axes.mask(self.counted_ages, stage, None, self.name) * weights
         if self.rate == "fecundity":
-            counted[..., 0] = 0
+            counted = counted * axes.breeding
         if not counted.any():
             unborn = " Fecundity responds to the animals alive before the births, so age 0 does not count."
             raise InputError(

@@ -13,7 +13,12 @@ from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.tree import Plain, static
 
 Years = Int[np.ndarray, " year"]
-RATES = ("survival", "fecundity", "linked", "capacity", "removals")
+FLOWS = ("harvest", "immigrants", "immigration")
+"""Rates that are 0 until an effect sets them."""
+DETECTION = ("recapture", "reporting")
+"""Rates that belong to observations."""
+CHANCES = ("survival", "harvest", *DETECTION)
+RATES = ("survival", "fecundity", "linked", "capacity", "removals", *FLOWS, *DETECTION)
 RULES = ("uniform", "ramp", "add", "logit", "set")
 
 
@@ -24,7 +29,9 @@ class Named(Plain):
 class Effect(Group, Named):
     """A yearly value acting on one rate of one group. To write your own, subclass this and define `values`.
 
-    `rate` is "survival", "fecundity", "linked" (a `LinkedTable`'s survival curve) or "capacity".
+    `rate` is "survival", "fecundity", "linked" (a `LinkedTable`'s survival curve) or "capacity"; "harvest" (the
+    chance of being taken), "immigrants" (a number) or "immigration" (a number for each resident); or the
+    observations' "recapture" or "reporting".
     `rule` says how a value x acts on a rate r:
 
     - "uniform": r x.
@@ -46,6 +53,8 @@ class Effect(Group, Named):
         choose(self.rule, RULES, f"rule in {self.name}:")
         if self.rule == "ramp" and (self.rate != "survival" or self.ages is None or self.ages[1] is None):
             raise InputError(f'{self.name}: the ramp rule needs survival and a closed span of ages, like "0-2".')
+        if self.rule == "logit" and self.rate in ("immigrants", "immigration"):
+            raise InputError(f"{self.name}: {self.rate} is not a chance, so it cannot take the logit rule.")
         if self.rate in ("linked", "capacity") and (self.ages is not None or self.stage is not None):
             raise InputError(f"{self.name}: the rate {self.rate!r} cannot be split by age or stage.")
 
@@ -72,6 +81,15 @@ class Effect(Group, Named):
     def neutral(self) -> float:
         """The value that changes nothing."""
         return float(self.rule in ("uniform", "ramp"))
+
+    @property
+    def usual(self) -> float:
+        """Where an estimated value starts."""
+        return (
+            {"harvest": 0.1, "immigrants": 1, "immigration": 0.05}.get(self.rate, 0.8)
+            if self.rule == "set"
+            else self.neutral
+        )
 
     def link(self, predictor: Array) -> Array:
         """A value from a linear predictor: multipliers are on the log scale."""

@@ -1,36 +1,16 @@
 """The axes of a population (region, stage, age), and groups of animals within them."""
 
-import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxleslie._demography.ages import AgeRange as AgeRange
+from jaxleslie._demography.ages import age_range
 from jaxleslie._demography.schedule import Form
 from jaxleslie._errors import InputError, choose
 from jaxleslie._parameters.tree import Plain, static
-
-AgeRange = tuple[int, int | None]
-
-
-def age_range(ages: Any) -> AgeRange | None:
-    """Read 3, (1, 3), (4, None), range(1, 4), "1-3" or "4+" as inclusive limits. None means all ages."""
-    if ages is None:
-        return None
-    limits = ages
-    if isinstance(ages, str) and (found := re.fullmatch(r"\s*(\d+)\s*(\+|-\s*(\d+))?\s*", ages)):
-        limits = int(found[1]), None if found[2] == "+" else int(found[3] or found[1])
-    elif isinstance(ages, range) and ages.step == 1:
-        limits = ages.start, ages.stop - 1
-    elif hasattr(ages, "__index__"):
-        limits = ages, ages
-    if isinstance(limits, tuple | list) and len(limits) == 2:
-        first, last = limits
-        whole = hasattr(first, "__index__") and (last is None or hasattr(last, "__index__"))
-        if whole and first >= 0 and (last is None or last >= first):
-            return int(first), None if last is None else int(last)
-    raise InputError(f'Cannot read the ages {ages!r}. Write one age (3), a span ("1-3") or an open span ("4+").')
 
 
 @dataclass(frozen=True)
@@ -42,11 +22,14 @@ class Axes:
     ages: int
     census: str
     plus_group: bool
+    classes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, form: Form, regions: tuple[str, ...]) -> "Axes":
         females = ("immature", "mature") if form.maturity else ("female",)
-        return cls(regions or ("",), females + ("male",) * form.males, form.ages, form.census, form.plus_group)
+        return cls(
+            regions or ("",), females + ("male",) * form.males, form.ages, form.census, form.plus_group, form.classes
+        )
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -61,6 +44,11 @@ class Axes:
     def mothers(self) -> int:
         """The stage that breeds."""
         return int("mature" in self.stages)
+
+    @property
+    def breeding(self) -> Bool[np.ndarray, " age"]:
+        """The classes that can have young: any stage, and any age but 0."""
+        return np.arange(self.ages) >= (not self.classes)
 
     def span(self, ages: Any, owner: str) -> slice:
         first, last = age_range(ages) or (0, None)
@@ -82,8 +70,10 @@ class Axes:
 
     def mask(self, ages: Any, stage: str | None, region: Any, owner: str) -> Float[np.ndarray, "region stage age"]:
         """1 for the animals in a group, 0 for the rest."""
+        if stage in self.classes:
+            return self.mask(ages, None, region, owner) * (np.array(self.classes) == stage)
         if stage is not None:
-            choose(stage, dict.fromkeys(("female", *self.stages)), f"stage in {owner}:")
+            choose(stage, dict.fromkeys(("female", *self.stages, *self.classes)), f"stage in {owner}:")
         stages = [stage in (None, name) or (stage == "female" and name != "male") for name in self.stages]
         mask = np.zeros(self.shape)
         mask[:, np.array(stages), self.span(ages, owner)] = 1
@@ -93,7 +83,8 @@ class Axes:
 class Group(Plain):
     """The animals that a part of a model concerns. Leaving a field out means all.
 
-    `ages`: 3, (1, 3) or "1-3", (4, None) or "4+". `stage`: "female", "male", "immature" or "mature".
+    `ages`: 3, (1, 3) or "1-3", (4, None) or "4+". `stage`: "female", "male", "immature" or "mature",
+    or a stage of a `StageTable`.
     `region`: a name, or several.
     """
 

@@ -20,13 +20,15 @@ class Initial(Group):
 
     `size` is a number, a `Parameter`, or a dict of them by region; left out, it is estimated.
     `structure` is the relative number at each age from 0 (or each stage and age); left out, it is
-    the life table's stable structure. `mean` gives both at once, as the number at each age.
+    the life table's stable structure. With `ratio`, each age holds that multiple of the one before instead.
+    `mean` gives size and structure at once, as the number at each age.
     `sd`, laid out alike, makes each of those numbers normal about its mean; it needs the Kalman filter.
     """
 
     size: Value = None
     _: KW_ONLY
     structure: Any = None
+    ratio: Value = None
     mean: Any = None
     sd: Any = None
 
@@ -37,6 +39,10 @@ class Initial(Group):
                 raise InputError("The initial `mean` stands for `size` and `structure`, of all animals. Give it alone.")
             self.structure, self.mean = as_floats(self.mean, "The initial `mean`"), None
             self.size = self.structure.sum()
+        if self.ratio is not None:
+            if self.structure is not None:
+                raise InputError("Give the initial `ratio` or a structure, not both.")
+            self.ratio = bounded(self.ratio, "initial_ratio", 0.8, 0.01)
         if self.sd is not None:
             self.sd = as_floats(self.sd, "The initial `sd`")
         if self.region is not None:
@@ -85,7 +91,9 @@ class Initial(Group):
         if self.structure is not None and self.structure.ndim == 2:
             numbers = jnp.asarray(self.structure)
         else:
-            if self.structure is None:
+            if self.structure is None and self.ratio is not None:
+                by_sex = jnp.stack([self.ratio ** np.arange(axes.ages, dtype=float)] * 2)
+            elif self.structure is None:
                 growth = rates.growth()
                 by_sex = rates.per_newborn(jnp.where(growth > 0, growth, 1))
             else:

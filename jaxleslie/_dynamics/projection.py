@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +11,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxleslie._demography.maturation import chance_of_maturing
 from jaxleslie._demography.schedule import Schedule
+from jaxleslie._dynamics.census import Census, Exposure
 from jaxleslie._dynamics.chance import Expected, Random
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.effect import Effect, Years
 from jaxleslie._dynamics.groups import Axes
 from jaxleslie._dynamics.movement import Movement, destinations
 from jaxleslie._dynamics.rates import Rates, cap, rates_under, yearly_values
-from jaxleslie._parameters.tree import static
 
 T = TypeVar("T")
 Numbers = Float[Array, "region stage age"]
@@ -26,42 +25,15 @@ SPARED = 1e-6
 """The share of a group that no removal takes, which keeps logarithms and gradients finite."""
 
 
-class Exposure(NamedTuple):
-    """The animals that met a year's survival and fecundity, and that survival before it was capped at 1."""
-
-    animals: Float[Array, "*year region stage age"]
-    mothers: Float[Array, "*year region age"]
-    uncapped: Float[Array, "*year region stage age"]
-
-
-class Census(eqx.Module):
-    """A population at a census, and the rates that carried it to the next.
-
-    In a projection every array has a leading axis of years. `shortfall` has one entry for each
-    `Removals`: the animals asked for that were not there.
-    """
-
-    abundance: Float[Array, "*year region stage age"]
-    survival: Float[Array, "*year region stage age"]
-    fecundity: Float[Array, "*year region age"]
-    shortfall: Float[Array, "*year removal"]
-    exposure: Exposure
-    axes: Axes = static()
-
-    def total(self, ages: Any = None, stage: str | None = None, region: Any = None) -> Float[Array, "*year"]:
-        """The number of animals in a group: all of them, by default."""
-        return self.tally(self.axes.mask(ages, stage, region, "total"))
-
-    def tally(self, weights: Float[Any, "region stage age"]) -> Float[Array, "*year"]:
-        """The sum of abundance times `weights`."""
-        return self.abundance.reshape(*self.abundance.shape[:-3], -1) @ weights.ravel()
-
-
 class Year(NamedTuple):
-    """All that differs between years: each effect's value, and whether each movement is on."""
+    """All that differs between years: each effect's value, and whether each movement is on.
+
+    Data on rates may begin before the population does. In those years it is `waiting`, and stays as it is.
+    """
 
     values: list[Array]
     moving: list[Any]
+    waiting: Any
 
 
 def _count(numbers: Numbers, weights: Any) -> Float[Array, " region"]:
@@ -71,8 +43,8 @@ def _count(numbers: Numbers, weights: Any) -> Float[Array, " region"]:
 
 
 class Dynamics:
-    """A year runs: census, (pre-breeding births), removals, deaths, maturation, dispersal, ageing,
-    (post-breeding births). Built from unwrapped parts, inside a traced function."""
+    """A year runs: census, (pre-breeding births), removals, harvest, deaths, maturation, dispersal, ageing,
+    (post-breeding births), immigration. Built from unwrapped parts, inside a traced function."""
 
     def __init__(
         self,
@@ -82,8 +54,10 @@ class Dynamics:
         effects: Sequence[Effect],
         density: Sequence[DensityDependence],
         movement: Sequence[Movement],
+        first_year: int | None,
     ) -> None:
-        self.table, self.axes = table, axes
+        self.table: Any = table
+        self.axes, self.first_year = axes, first_year
         self.effects, self.density, self.movement = effects, density, movement
         self.rates = rates_under(table, effects, axes)
         self.flows = [move.flows(axes) for move in movement]
@@ -95,7 +69,9 @@ class Dynamics:
 
     def inputs(self, years: Years) -> Year:
         """With a leading axis of years."""
-        return Year(yearly_values(self.effects, self.axes, years), [move.active(years) for move in self.movement])
+        waiting = years < self.first_year if self.first_year is not None and years[0] < self.first_year else None
+        moving = [move.active(years) for move in self.movement]
+        return Year(yearly_values(self.effects, self.axes, years), moving, waiting)
 
     def run(
         self, start: Numbers, years: Years, record: Callable[[Census], T], key: PRNGKeyArray | None, poisson: bool
@@ -113,12 +89,17 @@ class Dynamics:
         return lax.scan(jax.checkpoint(step, prevent_cse=False), start, inputs, length=len(years))[1]
 
     def step(self, counted: Numbers, year: Year, chance: Expected) -> tuple[Numbers, Census]:
-        values, moving = year
+        values, moving, waiting = year
         rates, numbers = self.rates(values), counted
         if self.axes.census == "pre":
             born, fecundity = self._breed(numbers, rates, chance)
             numbers = jnp.concatenate([born, numbers[..., 1:]], axis=-1)
-        numbers, shortfall = self._remove(numbers, values, chance)
+        present = numbers
+        numbers, shortfall, spared = self._remove(present, values, chance)
+        caught = jnp.zeros_like(numbers)
+        if "harvest" in rates.flows:
+            caught = chance.share(numbers, harvest := cap(rates.flows["harvest"]))
+            numbers, spared = numbers - caught, spared * (1 - harvest)
 
         survival, uncapped, exposed = rates.survival, rates.uncapped, numbers
         for part, factor in self._crowding("survival", numbers, rates):
@@ -137,12 +118,33 @@ class Dynamics:
 
         if self.axes.census == "pre":
             numbers = self._aged(numbers)
-        else:
+        elif self.axes.census == "post":
             born, fecundity = self._breed(numbers, rates, chance)
             numbers = self._aged(numbers, born)
-        mothers = (counted if self.axes.census == "pre" else numbers)[:, self.axes.mothers]
-        exposure = Exposure(exposed, mothers, uncapped)
-        return numbers, Census(counted, survival, fecundity, shortfall, exposure, self.axes)
+        else:
+            numbers, fecundity = self._staged(counted, numbers, rates, chance)
+        mothers = (numbers if self.axes.census == "post" else counted)[:, self.axes.mothers]
+        numbers = self._immigrate(counted, numbers, rates, chance)
+
+        moves = self.table.moves if self.axes.classes else None
+        exposure = Exposure(exposed, mothers, uncapped, present, 1 - spared, caught, moves, rates.detection)
+        following = numbers if waiting is None else jnp.where(waiting, counted, numbers)
+        return following, Census(counted, survival, fecundity, shortfall, exposure, self.axes)
+
+    def _immigrate(self, counted: Numbers, numbers: Numbers, rates: Rates, chance: Expected) -> Numbers:
+        """Immigrants join at the next census. As a rate, they are for each animal of the region at this one."""
+        means = [rates.flows["immigrants"]] if "immigrants" in rates.flows else []
+        if "immigration" in rates.flows:
+            means.append(rates.flows["immigration"] * counted.sum(axis=(1, 2), keepdims=True))
+        return numbers + chance.arrivals(sum(means[1:], means[0])) if means else numbers
+
+    def _staged(self, counted: Numbers, survivors: Numbers, rates: Rates, chance: Expected) -> tuple[Numbers, Array]:
+        """The next census of a life cycle of stages, and its fecundity. All those counted have their young."""
+        by_stage, scale = self._fecundity(counted, rates)
+        fecundity = scale[:, None] * by_stage
+        young = chance.arrivals((counted[:, 0] * fecundity) @ self.table.recruits.T)
+        moved = chance.scatter(survivors.T, self.table.moves.T[:, :, None, None]).T
+        return moved + young[:, None], fecundity
 
     def _aged(self, numbers: Numbers, born: Array | None = None) -> Numbers:
         older = numbers[..., :-1]
@@ -155,21 +157,27 @@ class Dynamics:
         xp = np if isinstance(by_age, np.ndarray) else jnp
         return xp.concatenate([by_age[..., 1:], by_age[..., -1:] * self.axes.plus_group], axis=-1)
 
+    def _fecundity(self, numbers: Numbers, rates: Rates) -> tuple[Float[Array, "#region age"], Float[Array, " region"]]:
+        """The two factors of fecundity, with any density dependence."""
+        axes, by_age, scale = self.axes, rates.fecundity, rates.births
+        for part, factor in self._crowding(
+            "fecundity", numbers, rates, self._next_age if axes.census == "post" else None
+        ):
+            felt = part.mask(axes)[:, axes.mothers]
+            if part.ages is None and not axes.classes:
+                scale = scale * jnp.where(felt[:, 0], factor, 1)
+            else:
+                by_age = by_age * jnp.where(felt, factor[:, None], 1)
+        return by_age, scale
+
     def _breed(self, numbers: Numbers, rates: Rates, chance: Expected) -> tuple[Float[Array, "region stage 1"], Array]:
         """The newborns, and the fecundity that made them.
 
         After a post-breeding year `numbers` has yet to be aged. Shifting fecundity to meet it, rather than
         ageing it first, keeps the sum over ages a plain dot product, which is about twice as fast.
         """
-        axes, by_age, scale = self.axes, rates.fecundity, rates.births
-        post = axes.census == "post"
-        for part, factor in self._crowding("fecundity", numbers, rates, self._next_age if post else None):
-            felt = part.mask(axes)[:, axes.mothers]
-            if part.ages is None:
-                scale = scale * jnp.where(felt[:, 0], factor, 1)
-            else:
-                by_age = by_age * jnp.where(felt, factor[:, None], 1)
-        met = self._next_age(by_age) if post else by_age
+        axes, (by_age, scale) = self.axes, self._fecundity(numbers, rates)
+        met = self._next_age(by_age) if axes.census == "post" else by_age
 
         mothers, stages = numbers[:, axes.mothers], np.eye(len(axes.stages))
         if "male" in axes.stages:
@@ -180,8 +188,9 @@ class Dynamics:
             born = chance.offspring(mothers, met, scale)[:, None] * stages[:1]
         return born[..., None], scale[:, None] * by_age
 
-    def _remove(self, numbers: Numbers, values: list[Array], chance: Expected) -> tuple[Numbers, Array]:
-        shortfalls = []
+    def _remove(self, numbers: Numbers, values: list[Array], chance: Expected) -> tuple[Numbers, Array, Array]:
+        """Those left, each removal's shortfall, and each class's chance of being spared."""
+        shortfalls, spared = [], jnp.ones_like(numbers)
         for effect, wanted in zip(self.effects, values, strict=True):
             if effect.rate == "removals":
                 mask = effect.mask(self.axes)
@@ -189,8 +198,8 @@ class Dynamics:
                 enough = (wanted < present * (1 - SPARED)) & (present > 1e-15)
                 share = jnp.where(enough, wanted / jnp.where(enough, present, 1), (1 - SPARED) * (wanted > 0))
                 shortfalls.append(jnp.where(enough, 0, jnp.maximum(wanted - present * share, 0)))
-                numbers = numbers - chance.share(numbers, share * mask)
-        return numbers, jnp.array(shortfalls, float)
+                numbers, spared = numbers - chance.share(numbers, share * mask), spared * (1 - share * mask)
+        return numbers, jnp.array(shortfalls, float), spared
 
     def _crowding(
         self, rate: str, numbers: Numbers, rates: Rates, shift: Any = None

@@ -3,14 +3,28 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleslie._demography.schedule import Schedule
-from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._dynamics.effect import DETECTION, FLOWS, Effect, Years
 from jaxleslie._dynamics.groups import Axes
 from jaxleslie._errors import InputError
+from jaxleslie._parameters.tree import static
+
+
+class Detection(eqx.Module):
+    """One year's effects on recapture and reporting, which each observation applies to its own chances."""
+
+    changes: list[tuple[Array, Any]]
+    kinds: tuple[tuple[str, str], ...] = static()
+
+    def apply(self, rate: str, chance: Array) -> Array:
+        for (own, rule), (x, weights) in zip(self.kinds, self.changes, strict=True):
+            chance = _changed(rule, chance, x, weights) if own == rate else chance
+        return cap(chance)
 
 
 class Rates(NamedTuple):
@@ -25,6 +39,9 @@ class Rates(NamedTuple):
     births: Float[Array, " region"]
     capacity: Float[Array, "region 1 1"]
     uncapped: Float[Array, "region stage age"]
+    # Harvest and immigration by name, where the model has them.
+    flows: dict[str, Float[Array, "region stage age"]]
+    detection: Detection
 
 
 def yearly_values(effects: Sequence[Effect], axes: Axes, years: Years) -> list[Array]:
@@ -56,6 +73,8 @@ def _base(table: Schedule, axes: Axes, rate: str) -> Array:
         return table.fecundity[None, None]
     if rate == "capacity":
         return jnp.ones((1, 1, 1))
+    if rate in (*FLOWS, *DETECTION):  # the chances of detection are the observations' own
+        return jnp.zeros((1, 1, 1))
     if table.curves is None:
         raise InputError('Effects on the rate "linked" need a LinkedTable as the life table.')
     return table.curves[None]
@@ -63,10 +82,10 @@ def _base(table: Schedule, axes: Axes, rate: str) -> Array:
 
 def _weights(effect: Effect, base: Array, axes: Axes) -> Any:
     weights = effect.weights(axes)
-    if effect.rate == "survival":
+    if effect.rate in ("survival", *FLOWS, *DETECTION):
         return weights
     if effect.rate == "fecundity":
-        return weights[:, axes.mothers, None] * (np.arange(axes.ages) > 0)[None, None]
+        return weights[:, axes.mothers, None] * axes.breeding[None, None]
     return weights[:, :1, :1] * ((base > 0) if effect.rate == "linked" else 1)
 
 
@@ -117,6 +136,8 @@ def rates_under(table: Schedule, effects: Sequence[Effect], axes: Axes) -> Calla
     any_order = all(effects[i].rule == "uniform" for i in on_births)
     scaling = [i for i in on_births if any_order and _same_at_all_ages(weights[i])]
     ramps = {i: _ramp(e, base["survival"], weights[i], axes) for i, e in enumerate(effects) if e.rule == "ramp"}
+    on_detection = [i for i, effect in enumerate(effects) if effect.rate in DETECTION]
+    kinds = tuple((effects[i].rate, effects[i].rule) for i in on_detection)
 
     def rates(values: Sequence[Array]) -> Rates:
         def changed(name: str, rate: Array, ages: slice = slice(None)) -> Array:
@@ -147,6 +168,8 @@ def rates_under(table: Schedule, effects: Sequence[Effect], axes: Axes) -> Calla
             births,
             jnp.broadcast_to(changed("capacity", base["capacity"]), (regions, 1, 1)),
             jnp.broadcast_to(survival, axes.shape),
+            {name: changed(name, base[name]) for name in FLOWS if name in base},
+            Detection([(values[i], weights[i]) for i in on_detection], kinds),
         )
 
     return rates
@@ -155,7 +178,7 @@ def rates_under(table: Schedule, effects: Sequence[Effect], axes: Axes) -> Calla
 def limits(effect: Effect, table: Schedule, axes: Axes) -> Float[Array, "2"]:
     """The range of an effect's value over which it alone keeps its rate possible."""
     lower, upper = jnp.array(-jnp.inf), jnp.array(jnp.inf)
-    if effect.rule not in ("uniform", "ramp", "add") or effect.rate in ("capacity", "removals"):
+    if effect.rule not in ("uniform", "ramp", "add") or effect.rate not in ("survival", "fecundity", "linked"):
         return jnp.stack([lower, upper])
     base = _base(table, axes, effect.rate)
     felt = (_weights(effect, base, axes) > 0) & (base > 0)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._dynamics.effect import CHANCES, Effect, Years
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.parameter import FACTOR, Parameter, Value, bounded, is_parameter
 from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
@@ -47,9 +47,9 @@ class Steps(Effect):
         super().__post_init__()
         factor = self.factor if self.factor is None or is_parameter(self.factor) else Parameter(self.factor, fixed=True)
         lower = -math.inf if self.rule in ("add", "logit") else 0
-        upper = 1 if self.rule == "set" and self.rate == "survival" else math.inf
-        start, noun = (0.8, "a rate") if self.rule == "set" else (self.neutral, FACTOR)
-        self.factor = bounded(factor, self.name, start, lower, upper, array=True, noun=noun)
+        upper = 1 if self.rule == "set" and self.rate in CHANCES else math.inf
+        noun = "a rate" if self.rule == "set" else FACTOR
+        self.factor = bounded(factor, self.name, self.usual, lower, upper, array=True, noun=noun)
         self.follows_model = self.breakpoints is None
         if not self.follows_model:
             self.factor, self.breakpoints = self._placed(whole_years(self.breakpoints), 0)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxleslie._account import DOUBT, LEFT_OUT, Entry, enter
 from jaxleslie._arrays import calendar_years, unmasked
 from jaxleslie._caveats import Caveat
-from jaxleslie._dynamics.effect import Effect, Years
+from jaxleslie._dynamics.effect import CHANCES, Effect, Years
 from jaxleslie._errors import InputError
 from jaxleslie._parameters.parameter import Parameter, Value, bounded, is_parameter, parameters_in
 from jaxleslie._parameters.tree import as_floats, evolve, is_traced, static
@@ -90,7 +90,7 @@ class Known(Yearly):
         super().__post_init__()
         self.scale = bounded(self.scale, f"{self.name}_scale", 1, 0)
         if self.rule not in ("add", "logit"):
-            self._check_range(0, 1 if (self.rate, self.rule) == ("survival", "set") else np.inf, self.scale)
+            self._check_range(0, 1 if self.rate in CHANCES and self.rule == "set" else np.inf, self.scale)
 
     def values(self, years: Years) -> Float[Array, "year *age"]:
         return self.scale * self.rows(years)
