@@ -27,6 +27,7 @@ from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._model.state_form import state_size
 from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.families import Multinomial
 from jaxleslie._parameters.tree import float64
 from jaxleslie._progress import Progress, reporting
 from jaxleslie._solve.devices import Kernel
@@ -132,16 +133,17 @@ class Posterior(Displayed):
         """For each series, the share of observations inside their predictive intervals, and the chance that
         simulated data fit worse than the real (near 0 means that the model fits that series badly)."""
         check_level(level)
-        rows = []
+        rows, parts = [], {part.name: part for part in self.model.observations}
         for name, (values, real, simulated) in self._replicated(seed).items():
             seen = self.counts[name].values
-            if seen.ndim == 2:
+            cells = parts[name].cells(self.counts[name])
+            if seen.ndim == 2 and isinstance(parts[name].error, Multinomial):
                 seen, values = (own / own.sum(axis=-1, keepdims=True) for own in (seen, values))
             lower, upper = np.quantile(values, tails(level), axis=0)
             rows.append(
                 {
                     "series": name,
-                    "inside": np.mean((lower <= seen) & (seen <= upper)),
+                    "inside": np.mean(((lower <= seen) & (seen <= upper))[cells]),
                     "p_value": np.mean(simulated >= real),
                 }
             )

@@ -123,7 +123,9 @@ def conclude(
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
-            years = ", ".join(str(task.model.first_year + year) for year in np.flatnonzero(short)[:8])
+            years = ", ".join(
+                str(likelihood.years_of(task.model, task.counts)[year]) for year in np.flatnonzero(short)[:8]
+            )
             message = f"Too few animals: {name} takes more than there are in {years} (short by {short.sum():.4g})."
             remedy = "Check the units, and `scale` if only females are modelled."
             notes = [*notes, Caveat("too_few_animals", message, remedy, brief=True)]
@@ -131,7 +133,11 @@ def conclude(
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]
     if task.noisy and code in (CONVERGED, DEGENERATE):
-        notes = [*collapse(task, x, code == DEGENERATE), *(straying(task, x, z) if code == CONVERGED else ()), *notes]
+        notes = [
+            *collapse(task, x, code == DEGENERATE),
+            *(straying(task, x, z, curvature) if code == CONVERGED else ()),
+            *notes,
+        ]
 
     if code != DEGENERATE and not trained:
         notes = [*runaways(task, x, value, curvature, code == CONVERGED), *notes]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
+from jaxleslie._estimation.curvature import Curvature
 from jaxleslie._estimation.examination import latent_mode
 from jaxleslie._estimation.integration import Filtered
 from jaxleslie._estimation.leverage import sd_slots
@@ -16,10 +17,10 @@ from jaxleslie._observation.families import Poisson
 from jaxleslie._parameters.tree import to_numpy
 from jaxleslie._solve.variances import FLOOR
 
-STRAY = 1.0
-"""The filter is doubted if its nll is this far from Laplace's: about half of what sets a 95% profile limit."""
+APART, SHIFT = 1.0, 0.5
+"""The filter is doubted if its nll is this far from Laplace's, or an estimate this many standard errors."""
 FEW = 10
-"""Numbers of animals below this are not near normal. Both limits are conventions."""
+"""Numbers of animals below this are not near normal. All these limits are conventions."""
 
 
 def zero_sds(task: Task, x: Vector) -> list[int]:
@@ -58,13 +59,32 @@ def _totals(objective: Any, x: Any, inputs: Any, z: Any) -> Any:
     return likelihood.history(model, counts, lambda census: census.total())
 
 
-def straying(task: Task, x: Vector, z: Any) -> list[Caveat]:
+def _against_laplace(task: Task, x: Vector, z: Any, curvature: Curvature) -> tuple[float, float]:
+    """How far Laplace's nll is from the filter's, and the most that a Newton step on it moves an estimate, in se."""
+
+    def gap(x: Vector) -> float:
+        return latent_mode(task, x, z)[0] - float(_filtered(task.objective, x, task.inputs))
+
+    # Along each column of the covariance's root, a slope in the nll is also the step that it calls for.
+    here, slopes = gap(x), []
+    for direction in curvature.root.T:
+        inside = [np.all((task.lower <= own) & (own <= task.upper)) for own in (x + direction / 20, x - direction / 20)]
+        step = 0.05 if inside[0] else -0.05 * inside[1]
+        slopes.append((gap(x + step * direction) - here) / step if step else 0.0)
+    se = np.sqrt(np.diag(curvature.covariance))
+    return abs(here), float(np.max(np.abs(curvature.root @ np.array(slopes))[se > 0] / se[se > 0], initial=0))
+
+
+def straying(task: Task, x: Vector, z: Any, curvature: Curvature) -> list[Caveat]:
     """Where the filter's normal approximations fail: with large noise, and with few animals."""
     found, few, objective = [], [], task.objective
     if objective.filtered:
-        apart = abs(float(_filtered(objective, x, task.inputs)) - latent_mode(task, x, z)[0])
-        if not apart < STRAY:
-            message = f"The filter strays: at these estimates its nll is {apart:.1f} from Laplace's."
+        apart, shift = _against_laplace(task, x, z, curvature)
+        if not (apart < APART and shift < SHIFT):
+            message = (
+                f"The filter strays: its nll is {apart:.1f} from Laplace's, "
+                f"which would move an estimate by about {shift:.1f} standard errors."
+            )
             remedy = "Check the fit with `sample`." if task.model.by_chance else 'Use likelihood = "laplace".'
             found.append(Caveat("filter_strays", message, remedy))
     if isinstance(objective, Filtered) or task.model.by_chance:

@@ -25,8 +25,9 @@ from jaxleslie._model.checks import pair, tied_to
 from jaxleslie._model.model import Model, anonymous
 from jaxleslie._model.terms import has_own_terms, observations_in
 from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.families import Poisson
 from jaxleslie._parameters.layout import Layout, Wiring
-from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, tie, unwrap
+from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, parameters_in, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.batch import Effort, minimise
@@ -79,11 +80,14 @@ class Task:
 
     @property
     def n(self) -> int:
-        """The number of observations. A composition of c categories counts as c - 1; a term, as it says."""
-        each = ((series.weight.sum(), np.shape(series.values)[1:]) for series in self.counts.series.values())
-        return int(sum(rows * (shape[0] - 1 if shape else 1) for rows, shape in each)) + observations_in(
-            self.model.terms
-        )
+        """The number of observations. c categories that share a total count as c - 1; a term, as it says."""
+        total = observations_in(self.model.terms)
+        for part in self.model.observations:
+            series = self.counts[part.name]
+            cells = part.cells(series).reshape(len(series.years), -1).sum(axis=1)
+            shared = np.ndim(series.values) == 2 and not isinstance(part.error, Poisson)
+            total += int(series.weight @ np.maximum(cells - shared, 0))
+        return total
 
     @cached_property
     def positions(self) -> Any:
@@ -192,7 +196,7 @@ def _survey(model: Model, counts: Counts) -> dict[str, Any]:
         "table": table,
         "shape": shape,
         "limits": effect_limits(model),
-        "predicted": likelihood.predict(calm, likelihood.survey_years(counts)),
+        "predicted": likelihood.expected(counts, likelihood.predict(calm, likelihood.survey_years(counts))),
         "crowds": [jnp.sum(start * part.counted(axes), axis=(1, 2)) for part in model.density],
     }
 
@@ -221,11 +225,15 @@ def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     survey = to_numpy(_survey(anonymous(lean), data))
     _check_steps(model, survey["limits"])
     if not np.isfinite(survey["shape"]).all() or (
-        survey["table"].births.sum() == 0 and model.initial.structure is None
+        survey["table"].births.sum() == 0 and model.initial.structure is None and model.initial.ratio is None
     ):
         raise InputError("The life table has no stable age structure, as nothing breeds. Give Initial a `structure`.")
 
-    if not (has_free(model.life_table) or is_parameter(model.initial.structure) or has_own_terms(model)):
+    if not (
+        has_free(model.life_table)
+        or parameters_in((model.initial.structure, model.initial.ratio))
+        or has_own_terms(model)
+    ):
         lean = evolve(model, life_table=survey["table"], initial=evolve(model.initial, structure=survey["shape"]))
     tree = anonymous(lean), data
     layout, packed = Layout.of(model, ESTIMATED), Layout.of(lean, ESTIMATED).wiring

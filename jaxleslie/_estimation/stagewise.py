@@ -55,7 +55,7 @@ class _Years:
             return following, likelihood.measures(self.model, census)
 
         following, measured = jax.vmap(year)(points, self.form.inputs)
-        predicted = likelihood.from_measures(self.model, measured, likelihood.survey_years(self.counts), self.years)
+        predicted = likelihood.for_surveys(self.model, measured, self.counts)
         loss, z = likelihood.data_loss(self.model, self.counts, predicted), points[:, self.form.size :].ravel()
         return Loss(loss.nll + z @ z / 2, jnp.append(loss.scores, z), loss.degenerate), following
 

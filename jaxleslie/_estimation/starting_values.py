@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxleslie._dynamics.level import Level
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.families import Normal
+from jaxleslie._observation.followed import Catch
 from jaxleslie._observation.kinds import Count
 from jaxleslie._parameters.parameter import Value, is_parameter
 
@@ -33,7 +35,7 @@ def rescaling(model: Model, counts: Counts, predicted: dict[str, Any], crowds: l
     """
     misses = {}
     for part in model.observations:
-        if isinstance(part, Count):
+        if isinstance(part, Count | Catch):
             seen, expected = np.asarray(counts[part.name].values), np.asarray(predicted[part.name])
             usable = (seen > 0) & (expected > 0) & np.isfinite(expected)
             if usable.any():
@@ -42,21 +44,25 @@ def rescaling(model: Model, counts: Counts, predicted: dict[str, Any], crowds: l
     def shift(miss: float, given: bool) -> float:
         return 0.0 if given and abs(miss) < np.log(2) else miss
 
-    def covers(part: Count, region: str) -> bool:
+    def covers(part: Any, region: str) -> bool:
         return bool(model.axes.region_mask(part.region, part.name)[model.axes.regions.index(region)])
 
-    tallies = [part for part in model.observations if isinstance(part, Count) and part.name in misses]
+    tallies = [part for part in model.observations if part.name in misses]
     moved, sizes = {}, {}
     for region, (name, given) in size_names(model).items():
         local = [part for part in tallies if covers(part, region)]
-        anchors = [misses[part.name] for part in [p for p in local if not _free(p.scale)] or local]
+        anchors = [misses[part.name] for part in [p for p in local if not _free(getattr(p, "scale", None))] or local]
         sizes[region] = moved[name] = shift(float(np.mean(anchors)), given) if anchors else 0.0
     for part in tallies:
-        if _free(part.scale):
+        if isinstance(part, Count) and _free(part.scale):
             grown = np.mean([sizes.get(region, 0.0) for region in model.axes.regions if covers(part, region)])
             moved[part.scale.name] = shift(misses[part.name] - grown, part.scale.given)
     factors = {name: float(np.exp(change)) for name, change in moved.items()}
 
+    for effect in model.effects:  # immigrants start as a tenth of a usual count
+        if isinstance(effect, Level) and effect.rate == "immigrants" and effect.rule == "set" and _free(effect.value):
+            usual = [np.median(counts[part.name].values) for part in tallies]
+            factors[effect.value.name] = 1.0 if effect.value.given else max(float(max(usual, default=0)) / 10, 1)
     for density, crowd in zip(model.density, crowds, strict=True):
         if _free(density.capacity) and not density.capacity.given:
             start = np.max(crowd) * np.exp(max(sizes.values(), default=0.0))

@@ -12,9 +12,9 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._demography.curves import Curve
 from jaxleslie._demography.life_table import LifeTable
+from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.impacts import Impact
-from jaxleslie._dynamics.projection import Census
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, Vector
@@ -31,7 +31,7 @@ REMEDY = 'Put the effects on survival on the logit scale (rule = "logit"), or bo
 
 def is_capped(census: Census) -> Bool[Array, ""]:
     """Whether the cap held down the survival of any animals in a year."""
-    animals, _, uncapped = census.exposure
+    animals, uncapped = census.exposure.animals, census.exposure.uncapped
     ages = census.axes.ages - (not census.axes.plus_group)  # without a plus group, the oldest die anyway
     return jnp.any(((uncapped > 1 + 1e-9) & (animals > 0))[..., :ages])
 

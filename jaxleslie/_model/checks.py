@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxleslie import _limits
+from jaxleslie._dynamics.effect import DETECTION, FLOWS
 from jaxleslie._dynamics.movement import check_movement
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError, choose, suggest
 from jaxleslie._model.likelihood import Parts, years_of
 from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.followed import Broods, Catch
 from jaxleslie._parameters.layout import check_shared_bounds
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._parameters.tree import evolve, is_traced
@@ -48,10 +50,11 @@ def check_parts(model: Parts) -> None:
             raise InputError(f'{effect.name} acts on the rate "linked", which needs a linked life table.')
         if effect.rate == "capacity" and not model.density:
             raise InputError(f"{effect.name} acts on carrying capacity, but nothing in the model is density dependent.")
-        if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, 1:].any():
+        if effect.rate == "fecundity" and not effect.mask(axes)[:, axes.mothers, axes.breeding].any():
             raise InputError(f"{effect.name} acts on the fecundity of animals that do not give birth.")
     check_movement(model.movement, axes)
     _check_noise(model)
+    _check_flows(model)
     check_shared_bounds(model)
     names = [name for found in parameters_in(model) for name, spec in found.elements() if not spec.same_as]
     for found in parameters_in(model.terms):
@@ -70,6 +73,39 @@ def _check_noise(model: Parts) -> None:
             )
 
 
+def _check_flows(model: Parts) -> None:
+    """Harvest and immigration are 0 until an effect sets them, and chances of detection belong to observations."""
+    detected, begun = {getattr(part, "detection", "") for part in model.observations}, set[str]()
+    for effect in model.effects:
+        if effect.rate in DETECTION and effect.rate not in detected:
+            raise InputError(f"{effect.name} acts on the rate {effect.rate!r}, but no observation has such a chance.")
+        if effect.rate not in FLOWS:
+            continue
+        if effect.rate not in begun and effect.rule not in ("set", "add"):
+            raise InputError(
+                f"{effect.name} varies {effect.rate}, which is 0 until a Level before it gives it a value."
+            )
+        begun.add(effect.rate)
+        if effect.rate != "harvest" and effect.rule in ("set", "add"):
+            joined = effect.mask(model.axes).max(axis=0)
+            if joined.sum() != 1 or (model.axes.census == "pre" and joined[:, 0].any()):
+                raise InputError(f"{effect.name} needs the one age (and stage) at which immigrants are first counted.")
+    for part in model.observations:
+        if "harvest" not in begun and (isinstance(part, Catch) or "harvested" in getattr(part, "fates", ())):
+            raise InputError(f'{part.name} tells of a harvest, so the model needs an effect on the rate "harvest".')
+
+
+def _uncounted(model: P) -> P:
+    """With data on rates alone, the numbers alive only weight the classes of a group. Nothing could estimate them."""
+    if any(effect.rate in ("removals", "immigrants") for effect in model.effects) or model.density:
+        return model
+    initial, axes = model.initial, model.axes
+    structure = initial.structure
+    if structure is None and initial.ratio is None and not any(isinstance(own, Broods) for own in model.observations):
+        structure = np.ones(axes.ages)
+    return evolve(model, initial=evolve(initial, size=np.ones(()), structure=structure, sd=None), demographic=False)
+
+
 def pair(model: P, counts: Counts) -> tuple[P, Counts]:
     """The model and counts cut down to the series they share, and checked against each other."""
     if not isinstance(counts, Counts):
@@ -80,21 +116,26 @@ def pair(model: P, counts: Counts) -> tuple[P, Counts]:
     observations = tuple(part for part in model.observations if counts[part.name].years)
     if not observations:
         raise InputError("There is nothing to fit: no series of the model has any observation.")
-    counts = evolve(counts, series={part.name: counts[part.name] for part in observations})
+    observations, series = zip(*(part.paired(counts[part.name], model.axes) for part in observations), strict=True)
+    counts = evolve(counts, series={part.name: own for part, own in zip(observations, series, strict=True)})
     model = evolve(model, observations=observations)
+    dated = [counts[part.name].years[0] for part in observations if part.dates_population]
+    if len(dated) < len(observations) and model.first_year is None:
+        model = evolve(model, first_year=min(dated, default=years_of(model, counts)[0]))
+    model = model if dated else _uncounted(model)
 
     years = years_of(model, counts)
-    if counts.years[0] < years.start:
-        raise InputError(f"The counts begin in {counts.years[0]}, before the model's first year, {years.start}.")
+    if model.first_year is not None and min(dated, default=model.first_year) < model.first_year:
+        raise InputError(f"The counts begin in {min(dated)}, before the model's first year, {model.first_year}.")
     if len(years) > _limits.YEARS:
         raise InputError(f"The model would span {len(years):,} years; the limit is {_limits.YEARS:,}.")
     for part in observations:
-        series, expected = counts[part.name], part.categories(model.axes)
-        if np.shape(series.values)[1:] != expected:
-            width = np.size(series.values) // len(series.years)
+        own, expected = counts[part.name], part.categories(model.axes)
+        if np.shape(own.values)[1:] != expected:
+            width = np.size(own.values) // len(own.years)
             raise InputError(f"{part.name} needs {np.prod(expected, dtype=int)} values a survey, but has {width}.")
-        if not is_traced((series, part)):
-            part.check(series, model.axes)
+        if not is_traced((own, part)):
+            part.check(own, model.axes)
     return model, counts
 
 
@@ -112,4 +153,4 @@ def tied_to(model: P, counts: Counts) -> P:
             if year + effect.lag not in allowed:
                 raise InputError(f"Breakpoint {year} is outside the modelled years, {allowed[0]}-{allowed[-1]}.")
     effects = tuple(e.within(years[0] - e.lag, years[-1] - 1 - e.lag) for e in model.effects)
-    return evolve(model, effects=effects, first_year=years[0])
+    return evolve(model, effects=effects, first_year=years[0] if model.first_year is None else model.first_year)

@@ -116,7 +116,7 @@ class Filter:
     def _update(self, belief: Belief, expected: Point, part: Observation, series: Series, inputs: Any) -> Any:
         def located(point: Point) -> Any:
             measured = jax.tree.map(lambda own: own[None], part.measure(self.form.advance(point, inputs)[1]))
-            predicted = part.predict(measured, np.zeros(len(series.weight), int))
+            predicted = series.expected(part.predict(measured, np.zeros(len(series.weight), int)))
             mean, observed, noise = part.error.as_normal(predicted, series)
             return mean.ravel(), (predicted, (observed - mean).ravel(), noise.ravel())
 

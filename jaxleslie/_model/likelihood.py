@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jaxleslie import _limits
 from jaxleslie._demography.maturation import pooled
 from jaxleslie._demography.schedule import Schedule
+from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.deviations import Deviations
-from jaxleslie._dynamics.projection import Census
-from jaxleslie._dynamics.rates import rates_under, yearly_values
+from jaxleslie._dynamics.rates import cap, rates_under, yearly_values
 from jaxleslie._model.kalman import Filter
 from jaxleslie._model.parts import Parts
 from jaxleslie._model.state_form import Driver
@@ -56,13 +56,14 @@ def history(model: Parts, counts: Counts, record: Callable[[Census], T], draw: A
 
 
 def stage_rates(model: Parts, years: Any, region: int) -> tuple[Float[Array, "year stage age"], Array]:
-    """Survival and the mothers' fecundity, as each year's effects leave them in one region."""
+    """Survival through any harvest, and the mothers' fecundity, as each year's effects leave them in one region."""
     table, axes = model.life_table.build(), model.axes
     rates_given = rates_under(table, model.effects, axes)
 
     def one_year(values: list[Array]) -> tuple[Array, Array]:
         rates = rates_given(values)
-        return rates.survival[region], (rates.births[:, None] * rates.fecundity)[region]
+        survival = rates.survival * (1 - cap(rates.flows["harvest"])) if "harvest" in rates.flows else rates.survival
+        return survival[region], (rates.births[:, None] * rates.fecundity)[region]
 
     return jax.vmap(one_year, axis_size=len(years))(yearly_values(model.effects, axes, np.array(years)))
 
@@ -74,10 +75,11 @@ def schedules(model: Parts, years: Any, region: int, summary: Callable[[Schedule
 
 
 def modelled_years(model: Parts, surveys: Mapping[str, Any]) -> range:
-    """From the model's first year, or the first survey, to the last year that a survey depends on."""
-    own = [(part, surveys[part.name]) for part in model.observations if len(surveys[part.name])]
-    first = min(min(years) for _, years in own) if model.first_year is None else model.first_year
-    return range(first, max(max(years) + part.reach for part, years in own) + 1)
+    """From the population's first year or any earlier data on rates, to the last year that a survey depends on."""
+    own = [(part, part.needs(surveys[part.name])) for part in model.observations if len(surveys.get(part.name, ()))]
+    firsts = [first for part, (first, _) in own if model.first_year is None or not part.dates_population]
+    firsts += [] if model.first_year is None else [model.first_year]
+    return range(min(firsts), max(last for _, (_, last) in own) + 1)
 
 
 def survey_years(counts: Counts) -> dict[str, tuple[int, ...]]:
@@ -86,6 +88,12 @@ def survey_years(counts: Counts) -> dict[str, tuple[int, ...]]:
 
 def years_of(model: Parts, counts: Counts) -> range:
     return modelled_years(model, survey_years(counts))
+
+
+def population_years(model: Parts, counts: Counts) -> range:
+    """The modelled years, less any in which only data on rates had begun."""
+    years = years_of(model, counts)
+    return range(years.start if model.first_year is None else model.first_year, years.stop)
 
 
 def measures(model: Parts, census: Census) -> list[Any]:
@@ -101,6 +109,15 @@ def from_measures(model: Parts, measured: list[Any], surveys: Mapping[str, Any],
     }
 
 
+def expected(counts: Counts, predicted: Mapping[str, Array]) -> dict[str, Array]:
+    """Predictions for one unit of any sample size, as predictions of the values."""
+    return {name: counts[name].expected(own) for name, own in predicted.items()}
+
+
+def for_surveys(model: Parts, measured: list[Any], counts: Counts) -> dict[str, Array]:
+    return expected(counts, from_measures(model, measured, survey_years(counts), years_of(model, counts)))
+
+
 def predict(
     model: Parts, surveys: Mapping[str, Any], key: PRNGKeyArray | None = None, numbers: Any = None
 ) -> dict[str, Array]:
@@ -112,13 +129,12 @@ def predict(
 def fitted(model: Parts, counts: Counts) -> dict[str, Array]:
     """The prediction for every survey."""
     measured = history(model, counts, partial(measures, model))
-    return from_measures(model, measured, survey_years(counts), years_of(model, counts))
+    return for_surveys(model, measured, counts)
 
 
 def _filtered(model: Parts, counts: Counts, found: Filter) -> dict[str, Compared]:
     """Every series: those that the filter took, and the others at its states."""
-    others = {name: years for name, years in survey_years(counts).items() if name not in found.compared}
-    predicted = from_measures(model, found.measured, others, years_of(model, counts))
+    predicted = for_surveys(model, found.measured, counts)
     return {
         p.name: found.compared.get(p.name) or p.error.compare(predicted[p.name], counts[p.name])
         for p in model.observations
@@ -229,7 +245,7 @@ def _first_numbers(model: Parts, key: PRNGKeyArray) -> Array | None:
 def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool, process: bool) -> Counts:
     """New data for the same surveys. An sd that is concentrated out takes its value from `counts`."""
     surveys, keys = survey_years(counts), iter(jax.random.split(key, 1 + len(model.effects) + len(model.observations)))
-    expected = predicted = predict(model, surveys)
+    usual = predicted = expected(counts, predict(model, surveys))
     population, demographic = next(keys), demographic or model.demographic
     if demographic or model.by_chance or (process and innovations(model)):
         effects = tuple(
@@ -239,11 +255,12 @@ def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool,
             for effect in model.effects
         )
         changed = evolve(model, effects=effects)
-        predicted = predict(changed, surveys, population if demographic else None, _first_numbers(model, population))
+        drawn = predict(changed, surveys, population if demographic else None, _first_numbers(model, population))
+        predicted = expected(counts, drawn)
     values = {}
     for part in model.observations:
         error, series = part.error, counts[part.name]
         if isinstance(error, Gaussian) and error.concentrated(series):
-            error = evolve(error, sd=error.spread(expected[part.name], series))
+            error = evolve(error, sd=error.spread(usual[part.name], series))
         values[part.name] = error.sample(next(keys), predicted[part.name], series)
     return counts.with_values(values)

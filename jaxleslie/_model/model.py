@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxleslie._demography.schedule import Schedule, Table
+from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.effect import Effect
 from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
-from jaxleslie._dynamics.projection import Census
 from jaxleslie._dynamics.steps import Steps, whole_years
 from jaxleslie._errors import InputError, choose
 from jaxleslie._model import likelihood
@@ -25,6 +25,7 @@ from jaxleslie._model.state_form import Driver, filtered_drivers
 from jaxleslie._model.terms import Term, has_own_terms
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.kinds import Observation
+from jaxleslie._observation.marked import Marked
 from jaxleslie._parameters import edit
 from jaxleslie._parameters.layout import check_shared_bounds
 from jaxleslie._parameters.parameter import name_parameters, strip, unwrap
@@ -35,13 +36,13 @@ from jaxleslie._parameters.tree import assemble, evolve, fields_of, static
 class Model(Parts):
     """A population model, as one pytree whose methods work under `jit`, `vmap` and `grad`.
 
-    - `life_table`: a `LifeTable`, `LinkedTable` or `Calibrated`.
+    - `life_table`: a `LifeTable`, `StageTable`, `LinkedTable` or `Calibrated`.
     - `observations`: how each series of the counts relates to the population.
     - `effects`: what changes the rates over time. `Steps` change at `breakpoints`.
     - `initial`: the population in the first year; by default, of stable structure and estimated size.
     - `density`, `regions`, `movement`, `terms`: density dependence, region names, movement
       between them, and extra likelihood terms.
-    - `first_year`: the year of the initial population; by default, that of the first observation.
+    - `first_year`: the year of the initial population; by default, that of the first count.
     - `likelihood`: how fits integrate out process noise: "laplace", or "kalman" for the extended Kalman filter.
     - `demographic`: deaths are binomial and births Poisson. It needs the filter, as does `Initial.sd`.
     - `restricted`: fits integrate out the initial size too, which keeps a process sd from collapsing.
@@ -121,7 +122,11 @@ class Model(Parts):
         """Each series' prediction: for each of its surveys in `counts`, or for each of a list of years."""
         if isinstance(counts, Counts):
             model, counts = pair(self, counts)
-            return _predict(anonymous(model), tuple(likelihood.survey_years(counts).items()))
+            return likelihood.expected(
+                counts, _predict(anonymous(model), tuple(likelihood.survey_years(counts).items()))
+            )
+        if marked := [part.name for part in self.observations if isinstance(part, Marked)]:
+            raise InputError(f"{marked[0]} is an m-array, which is predicted for its own releases. Pass the counts.")
         return _predict(anonymous(self), tuple((part.name, self._wanted(counts)) for part in self.observations))
 
     def log_likelihood(self, counts: Counts) -> Float[Array, ""]:
@@ -149,7 +154,8 @@ class Model(Parts):
         return _simulate(anonymous(tied_to(model, counts)), counts, key, demographic)
 
     def rates(self, year: int, region: str | None = None) -> Schedule:
-        """The life table in force from `year` to the next, before density dependence, removals and movement.
+        """The life table in force from `year` to the next, with any harvest, but before density dependence,
+        removals, movement and immigration.
 
         Immature and mature females are pooled in their stable shares, which are then its `maturity`.
         """

@@ -43,8 +43,13 @@ class Parts(Plain):
         """Whether the numbers alive are uncertain even when every rate is known."""
         return self.demographic or self.initial.sd is not None
 
+    @property
+    def counted(self) -> bool:
+        """Whether any series tells of the numbers alive."""
+        return any(part.dates_population for part in self.observations) or not self.observations
+
     def begin(self) -> tuple[Numbers, Dynamics]:
         """An unwrapped model's first numbers, and its dynamics."""
         table, axes = self.life_table.build(), self.axes
         start = self.initial.numbers(table, axes)
-        return start, Dynamics(table, axes, start, self.effects, self.density, self.movement)
+        return start, Dynamics(table, axes, start, self.effects, self.density, self.movement, self.first_year)

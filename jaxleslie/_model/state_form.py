@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.chance import Expected
 from jaxleslie._dynamics.deviations import Deviations
-from jaxleslie._dynamics.projection import Census, Numbers
+from jaxleslie._dynamics.projection import Numbers
 from jaxleslie._model.terms import Penalty
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import is_parameter, parameters_in, value_of

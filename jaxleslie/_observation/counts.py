@@ -18,7 +18,8 @@ from jaxleslie._text import Columns, Displayed, columns_of
 class Series(Plain):
     """One series without its gaps, in order of year. A year stands twice if it was surveyed twice.
 
-    `weight` is 1, or 0 for an observation that a refit leaves out.
+    `weight` is 1, or 0 for an observation that a refit leaves out. A prediction is for one unit of any
+    `sample_size`. An m-array's `watched` is 1, or 0 for the years that a refit leaves out.
     """
 
     years: tuple[int, ...] = eqx.field(static=True)
@@ -26,11 +27,19 @@ class Series(Plain):
     weight: Float[Any, " survey"]
     sd: Float[Any, " survey"] | None = None
     cv: Float[Any, " survey"] | None = None
+    sample_size: Any = None
+    watched: Float[Any, " category"] | None = None
 
     @property
     def has_errors(self) -> bool:
         """Whether each survey comes with an sd or cv of its own."""
         return self.sd is not None or self.cv is not None
+
+    def expected(self, predicted: Any) -> Any:
+        """Predictions for one unit of the sample size, as predictions of the values."""
+        if self.sample_size is None:
+            return predicted
+        return predicted * self.sample_size.reshape(-1, *[1] * (predicted.ndim - 1))
 
 
 class Counts(Displayed, eqx.Module):
@@ -38,7 +47,8 @@ class Counts(Displayed, eqx.Module):
 
     NaN, None or a mask marks a gap, and a year may repeat. `sd` (in the units of the values) or `cv` gives a
     series' error observation by observation. An age composition has one row of values a year.
-    `years` may be a dict too, where series have years of their own.
+    `years` may be a dict too, where series have years of their own. `sample_size` gives each survey's
+    number of animals followed, or its effort. `counts | more` joins two sets of series.
 
     If they were read from files, `account` lists (source, kind, sentence) for all that was read, left out or in doubt.
     """
@@ -57,8 +67,9 @@ class Counts(Displayed, eqx.Module):
         *,
         sd: Mapping[str, Any] | None = None,
         cv: Mapping[str, Any] | None = None,
+        sample_size: Mapping[str, Any] | None = None,
     ) -> None:
-        errors = {"sd": dict(sd or {}), "cv": dict(cv or {})}
+        errors = {"sd": dict(sd or {}), "cv": dict(cv or {}), "sample_size": dict(sample_size or {})}
         for kind, given in errors.items():
             for name in given:
                 choose(name, values, f"series with a {kind}:")
@@ -80,6 +91,14 @@ class Counts(Displayed, eqx.Module):
         choose(name, self.series, "series")
         return self.series[name]
 
+    def __or__(self, other: "Counts") -> "Counts":
+        if not isinstance(other, Counts):
+            return NotImplemented
+        for name in sorted(set(self.series) & set(other.series))[:1]:
+            raise InputError(f"Both sets of data have a series {name!r}. Give one another name.")
+        joined = evolve(self, series=self.series | other.series, last_year=max(self.last_year, other.last_year))
+        return joined.with_account([*self.account, *other.account])
+
     @property
     def years(self) -> range:
         """From the first year with an observation to the last."""
@@ -99,6 +118,7 @@ class Counts(Displayed, eqx.Module):
         return [f"Counts: {len(self.series)} series"]
 
     def _columns(self) -> Columns:
+        sized = any(series.sample_size is not None for series in self.series.values())
         return columns_of(
             [
                 {"series": name, "year": year, "category": j, "value": value}
@@ -106,6 +126,7 @@ class Counts(Displayed, eqx.Module):
                     kind: np.nan if error is None else error[i]
                     for kind, error in (("sd", series.sd), ("cv", series.cv))
                 }
+                | ({"sample_size": np.nan if series.sample_size is None else series.sample_size[i]} if sized else {})
                 for name, series in self.series.items()
                 for i, year in enumerate(series.years)
                 for j, value in enumerate(np.ravel(series.values[i]))
@@ -143,7 +164,7 @@ def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Serie
         raise InputError(f"The years of {name} must be whole numbers, with no gaps.")
     if values.ndim not in (1, 2) or len(values) != len(years):
         raise InputError(f"The series {name} has shape {values.shape}, but there are {len(years)} years.")
-    if len(errors) > 1:
+    if {"sd", "cv"} <= set(errors):
         raise InputError(f"Give {name} an sd or a cv, not both.")
 
     rows = np.argsort(years, kind="stable")
@@ -166,6 +187,11 @@ def _series(name: str, years: Any, values: Any, errors: dict[str, Any]) -> Serie
         if error.shape not in ((), years.shape):
             raise InputError(f"The {kind} of {name} has shape {error.shape}, but there are {len(years)} years.")
         kept[kind] = error = (error + np.zeros(len(years)))[rows]
-        for i in () if is_traced(error) else np.flatnonzero(~(np.isfinite(error) & (error > 0)))[:1]:
+        if is_traced(error) or not len(rows):
+            continue
+        # Nothing can come of an empty sample, so that alone may be 0.
+        empty = kind == "sample_size" and (is_traced(values) or (table[rows] == 0).all(axis=1))
+        allowed = (error > 0) | ((error == 0) & empty)
+        for i in np.flatnonzero(~(np.isfinite(error) & allowed))[:1]:
             raise InputError(f"{name} in {years[rows[i]]:.0f} needs a positive {kind}, not {error[i]:g}.")
     return Series(tuple(int(year) for year in years[rows]), values[rows], np.ones(len(rows)), **kept)

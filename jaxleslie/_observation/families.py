@@ -92,7 +92,7 @@ class Family(Plain):
         """Raise if the observations cannot come from this family."""
 
 
-def _refuse_errors(name: str, series: Series, family: str) -> None:
+def refuse_errors(name: str, series: Series, family: str) -> None:
     if series.has_errors:
         raise InputError(f"{name} comes with an sd or cv, which {family} errors cannot use.")
 
@@ -238,11 +238,15 @@ class LogNormal(Gaussian):
             )
 
 
+def _by_survey(each: Predicted) -> Float[Array, " survey"]:
+    return each if each.ndim == 1 else each.sum(axis=1)
+
+
 class Poisson(Family):
     """Poisson counts; the prediction is the mean."""
 
     def log_density(self, predicted: Predicted, series: Series) -> Float[Array, " survey"]:
-        return series.values * jnp.log(positive(predicted)) - predicted - gammaln(series.values + 1)
+        return _by_survey(series.values * jnp.log(positive(predicted)) - predicted - gammaln(series.values + 1))
 
     def variance(self, predicted: Predicted, series: Series) -> Predicted:
         return predicted
@@ -251,10 +255,11 @@ class Poisson(Family):
         return jax.random.poisson(key, predicted).astype(predicted.dtype)
 
     def check(self, name: str, series: Series) -> None:
-        _refuse_errors(name, series, "count")
-        for i in np.flatnonzero(np.asarray(series.values) % 1)[:1]:
+        refuse_errors(name, series, "count")
+        for place in np.argwhere(np.asarray(series.values) % 1)[:1]:
             raise InputError(
-                f"{name} is {series.values[i]:g} in {series.years[i]}, but count errors need whole numbers."
+                f"{name} is {series.values[tuple(place)]:g} in {series.years[place[0]]}, "
+                "but count errors need whole numbers."
             )
 
 
@@ -275,14 +280,17 @@ class NegativeBinomial(Poisson):
         stirling = (y + big - 0.5) * jnp.log1p(y / big) - y + _stirling_tail(y + big) - _stirling_tail(big)
         rising = jnp.where(large, stirling, gammaln(y + small) - gammaln(small) - y * jnp.log(small))
         poisson = y * jnp.log(positive(predicted)) - gammaln(y + 1)
-        return poisson + rising - (y + size) * jnp.log1p(predicted / size)
+        return _by_survey(poisson + rising - (y + size) * jnp.log1p(predicted / size))
 
     def variance(self, predicted: Predicted, series: Series) -> Predicted:
         return predicted + predicted**2 / self.size
 
     def scores(self, predicted: Predicted, series: Series) -> Float[Array, " score"]:
         fixed_mean = positive(self.variance(lax.stop_gradient(predicted), series))
-        return jnp.append(super().scores(predicted, series), series.weight * jnp.log(fixed_mean) / math.sqrt(2))
+        return jnp.append(
+            super().scores(predicted, series),
+            jnp.expand_dims(series.weight, range(1, predicted.ndim)) * jnp.log(fixed_mean) / math.sqrt(2),
+        )
 
     def sample(self, key: PRNGKeyArray, predicted: Predicted, series: Series) -> Predicted:
         mixing, counting = jax.random.split(key)
@@ -334,7 +342,7 @@ class Multinomial(Family):
         return jax.random.multinomial(key, jnp.round(self._sizes(series)[:, 0]), predicted, dtype=predicted.dtype)
 
     def check(self, name: str, series: Series) -> None:
-        _refuse_errors(name, series, "multinomial")
+        refuse_errors(name, series, "multinomial")
         if self.size is not None and not self.size > 0:
             raise InputError(f"The effective sample size of {name} must be above 0, not {self.size}.")
         totals = np.sum(series.values, axis=1)

@@ -1,18 +1,19 @@
 """What a series measures: a total or index, a ratio, a composition or a vital rate."""
 
 import abc
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxleslie._demography.curves import Curve
+from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.effect import Named
 from jaxleslie._dynamics.groups import Axes, Group, age_range
-from jaxleslie._dynamics.projection import Census
 from jaxleslie._errors import InputError, choose
 from jaxleslie._observation.counts import Series
 from jaxleslie._observation.families import Family, LogNormal, Multinomial, Normal, Predicted, positive
@@ -22,11 +23,23 @@ from jaxleslie._parameters.tree import static
 Rows = Int[np.ndarray, " survey"]
 
 
+def class_means(rates: Array, animals: Array, classes: np.ndarray) -> Float[Array, " age"]:
+    """A rate at each age, over the stages and regions in `classes`, weighted by their animals."""
+    if classes[..., 0].sum() > 1:  # at an age that has no animals at all, the classes count alike
+        classes = classes * positive(animals)
+    return jnp.sum(rates * classes, axis=(0, 1)) / classes.sum(axis=(0, 1))
+
+
 class Observation(Group, Named):
     """Links the series called `name` to the population. To write your own, subclass this and define `measure`."""
 
     _: KW_ONLY
     error: Family = eqx.field(default_factory=LogNormal)
+
+    # Whether the series tells of the numbers alive, and not only of their rates.
+    sees_animals: ClassVar[bool] = True
+    # Whether the population must have begun by its first survey.
+    dates_population: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -53,10 +66,36 @@ class Observation(Group, Named):
         ours = all(own.__module__.startswith("jaxleslie.") for own in (type(self).predict, type(self.error)))
         return ours and not self.reach
 
-    @property
-    def sees_animals(self) -> bool:
-        """Whether the series tells of the numbers alive, and not only of their rates."""
-        return True
+    def needs(self, years: Sequence[int]) -> tuple[int, int]:
+        """The first and last year to model, for surveys in these `years`."""
+        return min(years), max(years) + self.reach
+
+    def paired(self, series: Series, axes: Axes) -> tuple[Self, Series]:
+        """The observation and its series, each in the form that the other calls for. Pairing again changes nothing."""
+        return self, series
+
+    def until(self, series: Series, year: int) -> dict[str, Any]:
+        """The fields of the series that leave out what was not yet known in `year`."""
+        return {"weight": series.weight * np.array([self.needs([own])[1] <= year for own in series.years])}
+
+    def cells(self, series: Series) -> Bool[np.ndarray, "survey *category"]:
+        """The values that are observations, and could have been other than they are."""
+        sampled = np.ones(len(series.years), bool) if series.sample_size is None else np.asarray(series.sample_size) > 0
+        return (np.ones(np.shape(series.values), bool).T & sampled).T
+
+    def by_year(self, measured: Any, series: Series, years: range) -> Float[Array, " year"] | None:
+        """One number for each of the modelled `years`, to show the series by; None if there is no such thing."""
+        return self.predict(measured, np.arange(len(years)))
+
+    def points(self, series: Series) -> tuple[Any, Any]:
+        """The years and observed values that stand beside `by_year`."""
+        sampled, years = self.cells(series).reshape(len(series.years), -1).any(axis=1), np.array(series.years)
+        first = series.values.reshape(len(years), -1)[sampled, 0]
+        return years[sampled], first if series.sample_size is None else first / series.sample_size[sampled]
+
+    def labels(self, series: Series) -> list[Any]:
+        """What each of a survey's values is called, if it has several with names."""
+        return [""] * int(np.prod(np.shape(series.values)[1:]))
 
     def categories(self, axes: Axes) -> tuple[int, ...]:
         """The shape of one survey's values."""
@@ -155,6 +194,9 @@ class Composition(Observation):
     def predict(self, measured: Array, rows: Rows) -> Predicted:
         return measured[rows] / positive(measured[rows].sum(axis=1, keepdims=True))
 
+    def by_year(self, measured: Any, series: Series, years: range) -> None:
+        return None
+
 
 class Rate(Observation):
     """A direct estimate of female survival or fecundity, as from marked animals.
@@ -171,6 +213,8 @@ class Rate(Observation):
     scale: Value = 1.0
     error: Family = eqx.field(default_factory=Normal)
 
+    sees_animals: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         choose(self.rate, ("survival", "fecundity"), f"rate in {self.name}:")
@@ -182,22 +226,16 @@ class Rate(Observation):
     def reach(self) -> int:
         return self.ages[1] if self.cohort else 0
 
-    @property
-    def sees_animals(self) -> bool:
-        return False
-
     def measure(self, census: Census) -> Array:
         axes = census.axes
-        classes = axes.mask(None, self.stage or "female", self.region, self.name)
+        classes = axes.mask(None, None if axes.classes else self.stage or "female", self.region, self.name)
         rates, animals = census.survival, census.exposure.animals
         if self.rate == "fecundity":
             rates, animals = census.fecundity[:, None], census.exposure.mothers[:, None]
-        if classes[..., 0].sum() > 1:  # at an age that has no animals at all, the classes count alike
-            classes = classes * positive(animals)
-        by_age = jnp.sum(rates * classes, axis=(0, 1)) / classes.sum(axis=(0, 1))
+        by_age = class_means(rates, animals, classes)
         if self.cohort and axes.plus_group:
             return by_age[np.minimum(np.arange(self.ages[0], self.ages[1] + 1), axes.ages - 1)]
-        return by_age[axes.span(self.ages, self.name)]
+        return by_age[np.flatnonzero(self.mask(axes).any(axis=(0, 1)))]
 
     def predict(self, measured: Array, rows: Rows) -> Predicted:
         if not self.cohort:
@@ -205,3 +243,6 @@ class Rate(Observation):
         steps = np.arange(measured.shape[1])[None]
         met = measured[rows[:, None] + self.ages[0] + steps, steps]
         return self.scale * jnp.exp(jnp.log(positive(met)).mean(axis=1))
+
+    def by_year(self, measured: Any, series: Series, years: range) -> Float[Array, " year"] | None:
+        return None if self.cohort else super().by_year(measured, series, years)

@@ -20,10 +20,12 @@ from jaxleslie._demography.curves import Gompertz, Logistic, Siler, Weibull
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._demography.linked import LinkedTable
 from jaxleslie._demography.schedule import Schedule
+from jaxleslie._demography.stages import StageSchedule, StageTable
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.impacts import KnifeEdge, SmoothImpact
 from jaxleslie._dynamics.initial import Initial
+from jaxleslie._dynamics.level import Level
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Constant, Covariates, Known, Removals
@@ -35,7 +37,10 @@ from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
 from jaxleslie._observation.counts import Counts, Series
 from jaxleslie._observation.families import LogNormal, Multinomial, NegativeBinomial, Normal, Poisson
+from jaxleslie._observation.followed import Broods, Catch, Fates
 from jaxleslie._observation.kinds import Composition, Count, Rate, Ratio
+from jaxleslie._observation.marked import Recaptures, Recoveries
+from jaxleslie._observation.tallies import Tallies
 from jaxleslie._parameters.parameter import Parameter, Spec
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._search.ranking import Grid
@@ -51,6 +56,8 @@ CLASSES: dict[str, type] = {
     "LinkedTable": LinkedTable,
     "Calibrated": Calibrated,
     "Schedule": Schedule,
+    "StageTable": StageTable,
+    "StageSchedule": StageSchedule,
     "Logistic": Logistic,
     "Weibull": Weibull,
     "Gompertz": Gompertz,
@@ -60,6 +67,7 @@ CLASSES: dict[str, type] = {
     "DensityDependence": DensityDependence,
     "Movement": Movement,
     "Steps": Steps,
+    "Level": Level,
     "SmoothImpact": SmoothImpact,
     "KnifeEdge": KnifeEdge,
     "Covariates": Covariates,
@@ -71,6 +79,12 @@ CLASSES: dict[str, type] = {
     "Ratio": Ratio,
     "Composition": Composition,
     "Rate": Rate,
+    "Recaptures": Recaptures,
+    "Recoveries": Recoveries,
+    "Broods": Broods,
+    "Fates": Fates,
+    "Catch": Catch,
+    "Tallies": Tallies,
     "LogNormal": LogNormal,
     "Normal": Normal,
     "Poisson": Poisson,

@@ -19,7 +19,7 @@ from jaxleslie._model import likelihood
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._model.state_form import state_size
-from jaxleslie._observation.kinds import Composition, Rate
+from jaxleslie._observation.followed import Broods
 from jaxleslie._parameters.layout import Layout
 from jaxleslie._parameters.tree import float64, to_numpy
 
@@ -143,33 +143,39 @@ def yearly_rates(model: Any, counts: Any, by_age: bool) -> dict[str, Array]:
         if effect.rate != "removals" and not by_age:
             values = values if values.ndim == 1 else values[:, 0, 0, axes.span(effect.ages, effect.name)].mean(axis=1)
             found[effect.name] = jnp.where(values < 0, jnp.nan, values) if effect.rule == "set" else values
+    labels = axes.classes or [f"{age:0{len(str(axes.ages - 1))}}" for age in range(axes.ages)]
+    # Where nothing tells of births there is no growth rate, and survival stands in its place.
+    bred = model.counted or any(isinstance(part, Broods) for part in model.observations)
+    followed = range(min((part.ages or (0,))[0] for part in model.observations), axes.ages)
     for i, region in enumerate(axes.regions):
         where = f" in {region}" if len(axes.regions) > 1 else ""
-        if by_age:
+        if by_age or not bred:
             rates = likelihood.schedules(
                 model, years, i, lambda r: {"survival": r.survival[0], "fecundity": r.fecundity}
             )
             found |= {
-                f"{name}[{age:0{len(str(axes.ages - 1))}}]{where}": x[:, age]
-                for name, x in rates.items()
-                for age in range(axes.ages)
+                f"{name}[{label}]{where}": rates[name][:, age]
+                for name in ("fecundity", "survival")[not bred :]
+                for age, label in enumerate(labels)
+                if bred or age in followed
             }
         else:
             found[f"growth_rate{where}"] = likelihood.schedules(model, years, i, lambda rates: rates.growth())
     return found
 
 
-def has_yearly_value(part: Any) -> bool:
-    """Whether a series can be predicted as one number for every modelled year."""
-    return not isinstance(part, Composition) and not (isinstance(part, Rate) and part.cohort)
-
-
 def yearly_predictions(model: Any, counts: Any, draw: Any = None) -> dict[str, Array]:
     """Each series' prediction, and the total population, in every modelled year. `draw` is as in `history`."""
     years = years_of(model, counts)
     measured, total = likelihood.history(model, counts, lambda c: (likelihood.measures(model, c), c.total()), draw)
-    shown = {part.name: years for part in model.observations if has_yearly_value(part)}
-    return OrderedDict(likelihood.from_measures(model, measured, shown, years) | {total_name(model): total})
+    each = {p.name: p.by_year(own, counts[p.name], years) for p, own in zip(model.observations, measured, strict=True)}
+    found = {name: own for name, own in each.items() if own is not None}
+    found |= {total_name(model): total} if model.counted else {}
+    if model.first_year is not None and years[0] < model.first_year:  # data on rates begin before the population
+        rates = {part.name for part in model.observations if not part.dates_population}
+        begun = np.array(years) >= model.first_year
+        found = {name: own if name in rates else jnp.where(begun, own, jnp.nan) for name, own in found.items()}
+    return OrderedDict(found)
 
 
 @quick_jit(0)

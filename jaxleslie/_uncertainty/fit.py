@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxleslie._dynamics.projection import Census
+from jaxleslie._dynamics.census import Census
 from jaxleslie._errors import InputError
 from jaxleslie._estimation import implicit_gradients
 from jaxleslie._estimation.conclusion import conclude
@@ -14,7 +14,7 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.multistart import check_effort, find, start_notes
 from jaxleslie._estimation.optax_training import train
 from jaxleslie._estimation.preparation import prepare
-from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.likelihood import population_years, years_of
 from jaxleslie._model.model import Model, fitted_census
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import float64, to_numpy
@@ -76,7 +76,7 @@ class Fit(Optimum):
 
         With demographic variance or an uncertain first state, it is smoothed by the counts.
         """
-        years = years_of(self.model, self.counts) if years is None else years
+        years = population_years(self.model, self.counts) if years is None else years
         return to_numpy(fitted_census(self.model, self.counts, years))
 
     def predictions(self, *, level: float = 0.95, method: str = "wald") -> "pd.DataFrame":

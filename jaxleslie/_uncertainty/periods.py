@@ -26,7 +26,7 @@ def _scope(optimum: Optimum, years: Any, region: str | None) -> tuple[tuple[int,
     model = optimum.model
     if years is None:
         changes = (year + e.lag for e in model.effects if isinstance(e, Steps) for year in e.years)
-        years = sorted({model.first_year, *changes})
+        years = sorted({likelihood.years_of(model, optimum.counts)[0], *changes})
     return tuple(int(year) for year in years), model.axes.one_region(region)
 
 
@@ -36,6 +36,8 @@ def _measures(model: Any, _: Any, years: tuple[int, ...], region: int) -> dict[s
         found = perron.summarise(matrix, rates.fertility()) | vital_sensitivities(rates)
         for name in ("sensitivity", "elasticity"):  # only the entries that a Leslie matrix can have
             entries = found.pop(name)
+            if model.axes.classes:
+                continue
             found[f"top_row_{name}"] = entries[0]
             found[f"subdiagonal_{name}"] = jnp.append(jnp.diagonal(entries, -1), entries[-1, -1] * rates.plus_group)
         return found

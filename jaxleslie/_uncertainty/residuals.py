@@ -23,16 +23,18 @@ def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any
 def residuals(optimum: Optimum) -> Columns:
     task = optimum._task
     found = to_numpy(_compare(task.objective, task.start, latent_of(optimum), task.inputs))
+    named = any(any(part.labels(task.counts[part.name])) for part in task.model.observations)
     return columns_of(
         [
-            {"series": part.name, "year": series.years[index[0]], "category": sum(index[1:])}
+            {"series": part.name, "year": series.years[index[0]], "category": int(sum(index[1:]))}
             | {
                 "observed": series.values[index],
                 "predicted": found[part.name][0][index],
                 "residual": found[part.name][1][index],
             }
+            | ({"outcome": part.labels(series)[sum(index[1:])]} if named else {})
             for part in task.model.observations
             for series in [task.counts[part.name]]
-            for index in np.ndindex(series.values.shape)
+            for index in map(tuple, np.argwhere(part.cells(series)))
         ]
     )

@@ -55,7 +55,7 @@ def test_value_and_gradient_equal_the_dense_forms_where_nothing_is_linear():
     assert isinstance(own, Stagewise)
     point = jax.jit(lambda x: own.evaluate(x, task.inputs, jnp.zeros(own.memory_size), False))(task.start)
     dense = jax.jit(lambda x: Marginal.nll(own, x, task.inputs))
-    assert point.value == pytest.approx(dense(task.start), abs=1e-9)
+    assert point.value == pytest.approx(float(dense(task.start)), abs=1e-9)
     np.testing.assert_allclose(point.gradient, toy.differences(dense, task.start, 1e-5), rtol=1e-5, atol=1e-7)
 
 

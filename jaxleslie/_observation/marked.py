@@ -1,0 +1,127 @@
+"""Marked animals that are met again: caught alive, or found dead. They live by the model's own rates."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxleslie._dynamics.census import Census
+from jaxleslie._dynamics.groups import Axes
+from jaxleslie._errors import InputError
+from jaxleslie._observation.counts import Series
+from jaxleslie._observation.families import Family, Predicted
+from jaxleslie._observation.followed import Detected, OfRates
+from jaxleslie._observation.kinds import Rows, class_means
+from jaxleslie._observation.tallies import Tallies
+from jaxleslie._parameters.tree import evolve, is_traced, static
+
+
+class Marked(Detected, OfRates):
+    """An m-array. A row is a year's releases; its columns are each year after the first release, then "never".
+
+    `ages` is the age at release. If it is a span, the released are shared among its ages as the population is.
+    """
+
+    _: KW_ONLY
+    error: Family = eqx.field(default_factory=Tallies)
+    # The years that follow the first release. Pairing with the data sets it.
+    later: int = static(default=0, init=False)
+
+    year_by_year: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ages is None and self.stage in (None, "female", "male"):
+            raise InputError(
+                f'{self.name} needs `ages`, the age at release: 0 for the young of the year, or like "1+".'
+            )
+
+    @abc.abstractmethod
+    def _outcomes(self, survival: Array, chance: Array) -> tuple[Array, Array]:
+        """The chances that an animal is met in a year's step, and that it lives on unmet."""
+
+    def paired(self, series: Series, axes: Axes) -> tuple[Self, Series]:
+        if series.sample_size is None or np.ndim(series.values) != 2 or series.watched is None:
+            raise InputError(f"{self.name} needs an m-array or capture histories. Read them with `read_marked`.")
+        return evolve(self, later=np.shape(series.values)[1] - 1), series
+
+    def categories(self, axes: Axes) -> tuple[int, ...]:
+        return (self.later + 1,)
+
+    def needs(self, years: Sequence[int]) -> tuple[int, int]:
+        return min(years), max(*years, min(years) + self.later)
+
+    def cells(self, series: Series) -> Bool[np.ndarray, "survey *category"]:
+        years = np.array(series.years)
+        after = np.arange(self.later + 1)[None] >= (years - years[0])[:, None]
+        return after & (np.asarray(series.sample_size) > 0)[:, None]
+
+    def labels(self, series: Series) -> list[Any]:
+        return [*(str(series.years[0] + 1 + j) for j in range(self.later)), "never"]
+
+    def until(self, series: Series, year: int) -> dict[str, Any]:
+        watched = np.append(series.years[0] + np.arange(self.later) < year, True)
+        return {"weight": series.weight * (np.array(series.years) < year), "watched": series.watched * watched}
+
+    def check(self, series: Series, axes: Axes) -> None:
+        super().check(series, axes)
+        for i, j in () if is_traced(series) else np.argwhere((series.values > 0) & ~self.cells(series))[:1]:
+            raise InputError(f"{self.name}: animals released in {series.years[i]} are met in {self.labels(series)[j]}.")
+
+    def measure(self, census: Census) -> Any:
+        axes, animals = census.axes, census.exposure.present
+        classes = axes.mask(None, None if axes.classes else self.stage or "female", self.region, self.name)
+        released = self.shares(animals, self.followed(axes)).sum(axis=(0, 1))
+        met, unmet = self._outcomes(census.survival * (1 - census.exposure.taken), self.chances(census))
+        older = np.eye(axes.ages, k=-1)
+        older[-1, -1] = axes.plus_group
+        moves = older if census.exposure.moves is None else census.exposure.moves
+        return released, class_means(met, animals, classes), class_means(unmet, animals, classes)[None] * moves
+
+    def predict(self, measured: Any, rows: Rows) -> Predicted:
+        """Every row's animals are carried through the years together, each row joining in its own year."""
+        steps = np.arange(rows[0], rows[0] + self.later)
+
+        def year(alive: Float[Array, "survey age"], inputs: Any) -> tuple[Array, Array]:
+            joining, (released, met, unmet) = inputs
+            alive = alive + joining[:, None] * released[None]
+            return alive @ unmet.T, alive @ met
+
+        inputs = steps[:, None] == rows[None], [own[steps] for own in measured]
+        met = lax.scan(year, jnp.zeros((len(rows), measured[0].shape[1])), inputs)[1].T
+        return jnp.concatenate([met, 1 - met.sum(axis=1, keepdims=True)], axis=1)
+
+    def by_year(self, measured: Any, series: Series, years: range) -> Float[Array, " year"]:
+        """The number met in each year, of all those released."""
+        met = series.expected(self.predict(measured, np.array(series.years) - years[0])).sum(axis=0)[:-1]
+        before = series.years[0] + 1 - years[0]
+        return jnp.pad(met, (before, len(years) - before - self.later), constant_values=jnp.nan)
+
+    def points(self, series: Series) -> tuple[Any, Any]:
+        return series.years[0] + 1 + np.arange(self.later), series.values.sum(axis=0)[:-1]
+
+
+class Recaptures(Marked):
+    """Live recaptures. `chance` is that of catching a living animal at the end of a step; effects on the rate
+    "recapture" vary it. Left out it is estimated, as `recapture`. A list gives it by age at the step's start."""
+
+    detection: ClassVar[str] = "recapture"
+
+    def _outcomes(self, survival: Array, chance: Array) -> tuple[Array, Array]:
+        return survival * chance, survival * (1 - chance)
+
+
+class Recoveries(Marked):
+    """Dead recoveries. `chance` is that of a death being reported; effects on the rate "reporting" vary it.
+    Left out it is estimated, as `reporting`. A list gives it by age at the step's start."""
+
+    detection: ClassVar[str] = "reporting"
+
+    def _outcomes(self, survival: Array, chance: Array) -> tuple[Array, Array]:
+        return (1 - survival) * chance, survival
