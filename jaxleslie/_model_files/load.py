@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +14,7 @@ from jaxleslie._demography.calibration import Calibrated
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._demography.linked import LinkedTable
 from jaxleslie._demography.schedule import Table
+from jaxleslie._demography.stages import StageTable
 from jaxleslie._dynamics.density import DensityDependence
 from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
@@ -23,16 +26,16 @@ from jaxleslie._model.model import Model
 from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
 from jaxleslie._model_files import schema
+from jaxleslie._model_files.data import Source, read_columns
 from jaxleslie._model_files.examples import locate
-from jaxleslie._model_files.schema import build, check_keys, located
+from jaxleslie._model_files.schema import READING, build, check_keys, located
 from jaxleslie._model_files.text import beside, read_document
 from jaxleslie._observation.counts import Counts
 from jaxleslie._tables.life_tables import table_columns
-from jaxleslie._tables.readers import read_counts, yearly_columns
+from jaxleslie._tables.readers import yearly_columns
 from jaxleslie._tables.sheet import Options
 
 VERSION = 1
-READING = {"sheet": str, "decimal": str, "encoding": str, "where": dict}
 TOP_LEVEL = {"version": int, "name": str, "breakpoints": list, "first_year": int, "regions": list}
 TOP_LEVEL |= {"likelihood": str, "demographic": bool, "restricted": bool}
 TOP_LEVEL |= dict.fromkeys(
@@ -74,7 +77,7 @@ def _options(table: dict[str, Any]) -> Options:
 
 def _life_tables(table: Any, folder: Path) -> tuple[dict[str, Table], str]:
     """The tables that one section gives, and the name of the one to use."""
-    cls, table = schema.kind_of(table, {"table": LifeTable, "linked": LinkedTable}, "table")
+    cls, table = schema.kind_of(table, {"table": LifeTable, "linked": LinkedTable, "stages": StageTable}, "table")
     plain = cls is LifeTable
     extra = {"calibrate": dict} | ({"file": str} | READING if plain else {})
     table = check_keys(table, schema.keys_of(cls) | extra, ["census"] * plain)
@@ -99,7 +102,7 @@ def _effect(table: Any, folder: Path) -> Any:
         return build(cls, table)
     table = check_keys(
         table,
-        schema.keys_of(cls) | {"file": str, "columns": object, "year": str} | READING,
+        schema.keys_of(cls) | {"file": str, "columns": object, "per": str, "year": str} | READING,
         ["columns"] * ("file" in table),
     )
     if "file" not in table:
@@ -108,7 +111,11 @@ def _effect(table: Any, folder: Path) -> Any:
         return build(cls, table)
     columns = [table["columns"]] if isinstance(table["columns"], str) else table["columns"]
     del table["columns"]
-    years, data = yearly_columns(beside(folder, table.pop("file")), columns, table.pop("year", None), _options(table))
+    per, path = table.pop("per", None), beside(folder, table.pop("file"))
+    years, data = yearly_columns(path, [*columns, *[per] * bool(per)], table.pop("year", None), _options(table))
+    for year in years[data[per] == 0][:1] if per else ():
+        raise InputError(f"{per} is 0 in {year}, so nothing can be given per unit of it. Leave that year empty.")
+    data = {name: data[name] / (data[per] if per else 1) for name in columns}
     stacked = np.column_stack(list(data.values()))
     return build(
         cls, table, years=years, data=data if cls is Covariates else stacked if len(columns) > 1 else stacked[:, 0]
@@ -143,8 +150,7 @@ def _candidates(document: dict[str, Any], tables: dict[str, Table], folder: Path
     return Candidates(tables, tuple(grid.get("life_tables", ())), searched, scenarios)
 
 
-def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, Any]]) -> Model:
-    """The model. `columns` is filled with what the observations say about reading the counts."""
+def _model(document: dict[str, Any], folder: Path, sources: list[Source]) -> Model:
     with located("[life_table]"):
         tables, chosen = _life_tables(document["life_table"], folder)
     for name, table in document.get("life_tables", {}).items():
@@ -158,17 +164,9 @@ def _model(document: dict[str, Any], folder: Path, columns: dict[str, dict[str, 
             Initial, table, **{"size": {k: schema.value(x) for k, x in table.pop("size").items()}} if by_region else {}
         )
 
-    def observation(table: Any) -> Any:
-        cls, table = schema.kind_of(table, schema.OBSERVATIONS, "count")
-        table = check_keys(table, schema.keys_of(cls) | dict.fromkeys(("column", "sd", "cv"), object), ["name"])
-        columns["series"][table["name"]] = table.pop("column", table["name"])
-        for kind in {"sd", "cv"} & set(table):
-            columns[kind][table["name"]] = table.pop(kind)
-        return build(cls, table)
-
     model = Model(
         tables[chosen],
-        _each(document, "observations", observation),
+        [own.part for own in sources],
         effects=_each(document, "effects", lambda table: _effect(table, folder)),
         initial=initial,
         density=_each(document, "density", lambda table: build(DensityDependence, table)),
@@ -202,25 +200,29 @@ def _read(document: dict[str, Any], source: Any, path: Path, data: Any, options:
     with located(str(source)):
         check_version(document.get("version", VERSION), VERSION, "The file")
         document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
+        sources = _each(document, "observations", Source.of)
+        shared = [own for own in sources if "file" not in own.keys]
         with located("[counts]"):
             own = check_keys(
                 document.get("counts", {}),
                 {"file": str, "year": str, "simulated": bool} | READING,
-                ["file"] * (data is None),
+                ["file"] * (data is None and bool(shared)),
             )
         with located("[sample]"):
             sampling = check_keys(document.get("sample", {}), {"method": str, "draws": int, "backwards": list})
         if own.pop("simulated", False) and data is None:
             document["name"] += " (simulated counts)"
-        columns: dict[str, dict[str, Any]] = {"series": {}, "sd": {}, "cv": {}}
-        model = _model(document, path.parent, columns)
+        model = _model(document, path.parent, sources)
+        if not sources or (not shared and (data is not None or options)):
+            raise InputError("No observation is read from the counts, so there are none to replace or choose from.")
 
     # Another file has its own sheet, encoding and rows, so of the file's settings only the year column carries over.
     reading: dict[str, Any] = own if data is None else {"year": own.get("year")}
-    data = beside(path.parent, reading.pop("file")) if data is None else data
-    return ModelFile(
-        model, read_counts(data, columns["series"], sd=columns["sd"], cv=columns["cv"], **reading | options), sampling
-    )
+    if shared and data is None:
+        data = beside(path.parent, reading.pop("file"))
+    parts = [read_columns(data, shared, reading | options)] if shared else []
+    parts += [own.read(path.parent) for own in sources if "file" in own.keys]
+    return ModelFile(model, reduce(or_, parts), sampling)
 
 
 def load(model: Any, data: Any = None, **options: Any) -> tuple[Model, Counts]:

@@ -8,11 +8,14 @@ from typing import Any
 from jaxleslie._demography.curves import Gompertz, Logistic, Siler, Weibull
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.impacts import KnifeEdge, SmoothImpact
+from jaxleslie._dynamics.level import Level
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Covariates, Known, Removals
 from jaxleslie._errors import InputError, choose
 from jaxleslie._observation.families import LogNormal, Multinomial, NegativeBinomial, Normal, Poisson
+from jaxleslie._observation.followed import Broods, Catch, Fates
 from jaxleslie._observation.kinds import Composition, Count, Rate, Ratio
+from jaxleslie._observation.marked import Recaptures, Recoveries
 from jaxleslie._parameters.parameter import Parameter
 from jaxleslie._parameters.prior import Prior
 
@@ -24,9 +27,11 @@ FAMILIES = {
     "negative_binomial": NegativeBinomial,
     "multinomial": Multinomial,
 }
-OBSERVATIONS = {"count": Count, "ratio": Ratio, "composition": Composition, "rate": Rate}
+OBSERVATIONS: dict[str, type] = {"count": Count, "ratio": Ratio, "composition": Composition, "rate": Rate}
+OBSERVATIONS |= {"recaptures": Recaptures, "recoveries": Recoveries, "broods": Broods, "fates": Fates, "catch": Catch}
 EFFECTS = {
     "steps": Steps,
+    "level": Level,
     "smooth_impact": SmoothImpact,
     "knife_edge": KnifeEdge,
     "covariates": Covariates,
@@ -34,6 +39,7 @@ EFFECTS = {
     "removals": Removals,
     "deviations": Deviations,
 }
+READING = {"sheet": str, "decimal": str, "encoding": str, "where": dict}
 PARAMETER_KEYS = {"value": object, "name": str, "lower": float, "upper": float, "fixed": bool, "prior": dict}
 _KINDS = {
     str: "text in quotes",
@@ -106,6 +112,8 @@ def value(given: Any) -> Any:
         return given
     if "type" in given:
         return typed(given, CURVES)
+    if given and all(key[:1].isdigit() for key in given):  # a life table's column, by spans of ages
+        return {ages: value(own) for ages, own in given.items()}
     settings = check_keys(given, PARAMETER_KEYS)
     return Parameter(**with_prior(settings))
 

@@ -9,8 +9,10 @@ from jaxleslie._account import keeping
 from jaxleslie._demography.life_table import LifeTable
 from jaxleslie._errors import InputError, choose
 from jaxleslie._observation.counts import Counts
+from jaxleslie._parameters.tree import evolve
 from jaxleslie._tables.layout import read_yearly
 from jaxleslie._tables.life_tables import table_columns
+from jaxleslie._tables.marked import read_m_array
 from jaxleslie._tables.series import YearlyTable
 from jaxleslie._tables.sheet import Options
 from jaxleslie._text import frame
@@ -26,12 +28,14 @@ def read_counts(
     sd: Mapping[str, Any] | None = None,
     cv: Mapping[str, Any] | None = None,
     year: str | None = None,
+    sample_size: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Counts:
     """Read counts: wide (`year`, and a column a series) or long (`year`, `series`, `value`).
 
     `series` lists the ones wanted, or maps each name to its column (to several, for a composition); by default,
-    every numeric column. `sd` and `cv` map a series to the column of its errors, or to one number.
+    every numeric column. `sd` and `cv` map a series to the column of its errors, or to one number, and
+    `sample_size` likewise to the animals followed.
     `options` are `sheet`, `decimal`, `encoding` and `where`.
     """
     wanted = (
@@ -40,7 +44,7 @@ def read_counts(
         else {name: name for name in ([series] if isinstance(series, str) else series or ())}
     )
     wanted = {name: [columns] if isinstance(columns, str) else list(columns) for name, columns in wanted.items()}
-    errors = {"sd": dict(sd or {}), "cv": dict(cv or {})}
+    errors = {"sd": dict(sd or {}), "cv": dict(cv or {}), "sample_size": dict(sample_size or {})}
     with keeping() as account:
         expected = [column for own in wanted.values() for column in own]
         table = YearlyTable(read_yearly(source, year, Options(**options), expected))
@@ -51,6 +55,30 @@ def read_counts(
         counts = table.counts(wanted, errors)
         table.close()
     return counts.with_account(account)
+
+
+def read_marked(
+    source: Any,
+    name: str,
+    *,
+    dead: bool = False,
+    ages: Any = None,
+    marked_at: Any = None,
+    first_year: int | None = None,
+    group: int | None = None,
+    **options: Any,
+) -> Counts:
+    """Read an m-array or capture histories, as the series `name` of a `Recaptures` or, if `dead`, a `Recoveries`.
+
+    Of histories, the releases at `ages` are kept. `marked_at` is the age at marking: one number, or one for each
+    label of an `age` column. Strings and .inp files need their `first_year`; `group` chooses one of an .inp file's.
+    """
+    with keeping() as account:
+        chosen = {"ages": ages, "marked_at": marked_at, "first_year": first_year, "group": group}
+        years, released, met = read_m_array(source, Options(**options), dead=dead, **chosen)
+    counts = Counts(years, {name: np.column_stack([met, released - met.sum(axis=1)])}, sample_size={name: released})
+    series = evolve(counts[name], watched=np.ones(met.shape[1] + 1))
+    return evolve(counts, series={name: series}).with_account(account)
 
 
 def yearly_columns(

@@ -67,16 +67,18 @@ class YearlyTable:
         variable.part.refuse(variable.column, values < 0, f"is negative. {_GAP}")
         return values
 
-    def errors(self, name: str, variable: Variable, column: str) -> tuple[int, np.ndarray]:
-        """The column and values of a series' sd or cv."""
+    def errors(self, name: str, variable: Variable, column: str, kind: str = "sd") -> tuple[int, np.ndarray]:
+        """The column and values of a series' sd, cv or sample size."""
         part, index = variable.part, variable.part.column(column)
         errors = part.numbers(index)
-        seen = ~np.isnan(part.numbers(variable.column))
-        part.refuse(index, seen & ~(errors > 0), f"must be above 0, as the error of {name}.")
+        values, sized = part.numbers(variable.column), kind == "sample_size"
+        allowed = (errors > 0) | (sized & (errors == 0) & (values == 0))
+        noun = "sample size" if sized else "error"
+        part.refuse(index, ~np.isnan(values) & ~allowed, f"must be above 0, as the {noun} of {name}.")
         return index, errors
 
     def counts(self, wanted: Mapping[str, Sequence[str]], errors: Mapping[str, Mapping[str, Any]]) -> Counts:
-        """`wanted` gives each series' columns. `errors` maps "sd" and "cv" to each series' column or number."""
+        """`wanted` gives each series' columns. `errors` does likewise for their sds, cvs and sample sizes."""
         years, values, source = dict[str, np.ndarray](), {}, self.sheet.cells.source
         given = {kind: dict(own) for kind, own in errors.items()}
         for name, columns in wanted.items():
@@ -96,7 +98,7 @@ class YearlyTable:
             for kind, own_errors in given.items():
                 if isinstance(own_errors.get(name), str):
                     notes += f", with its {kind} from {own_errors[name]!r}"
-                    index, own_errors[name] = self.errors(name, variables[0], own_errors[name])
+                    index, own_errors[name] = self.errors(name, variables[0], own_errors[name], kind)
                     part.use(index)
             self._read(name, part.years[~np.isnan(parts[0])].tolist(), notes)
         try:
