@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxleslie._caveats import Caveat as Caveat
     from jaxleslie._changes.changes import changes as changes
     from jaxleslie._changes.result import Changes as Changes
+    from jaxleslie._checks.goodness import goodness_of_fit as goodness_of_fit
     from jaxleslie._checks.refits import Diagnostic as Diagnostic
     from jaxleslie._checks.refits import jitter as jitter
     from jaxleslie._checks.refits import retrospective as retrospective
@@ -31,14 +32,16 @@ if TYPE_CHECKING:
     from jaxleslie._demography.life_table import LifeTable as LifeTable
     from jaxleslie._demography.linked import LinkedTable as LinkedTable
     from jaxleslie._demography.perron import growth_rate as growth_rate
+    from jaxleslie._demography.stages import StageTable as StageTable
+    from jaxleslie._dynamics.census import Census as Census
     from jaxleslie._dynamics.density import DensityDependence as DensityDependence
     from jaxleslie._dynamics.deviations import Deviations as Deviations
     from jaxleslie._dynamics.effect import Effect as Effect
     from jaxleslie._dynamics.impacts import KnifeEdge as KnifeEdge
     from jaxleslie._dynamics.impacts import SmoothImpact as SmoothImpact
     from jaxleslie._dynamics.initial import Initial as Initial
+    from jaxleslie._dynamics.level import Level as Level
     from jaxleslie._dynamics.movement import Movement as Movement
-    from jaxleslie._dynamics.projection import Census as Census
     from jaxleslie._dynamics.steps import Steps as Steps
     from jaxleslie._dynamics.yearly import Covariates as Covariates
     from jaxleslie._dynamics.yearly import Known as Known
@@ -51,6 +54,7 @@ if TYPE_CHECKING:
     from jaxleslie._estimation.optax_training import constrain as constrain
     from jaxleslie._forecast.forecast import Forecast as Forecast
     from jaxleslie._forecast.forecast import forecast as forecast
+    from jaxleslie._forecast.variation import growth_variation as growth_variation
     from jaxleslie._model.model import Model as Model
     from jaxleslie._model.placements import Placements as Placements
     from jaxleslie._model.terms import Penalty as Penalty
@@ -63,11 +67,16 @@ if TYPE_CHECKING:
     from jaxleslie._observation.families import NegativeBinomial as NegativeBinomial
     from jaxleslie._observation.families import Normal as Normal
     from jaxleslie._observation.families import Poisson as Poisson
+    from jaxleslie._observation.followed import Broods as Broods
+    from jaxleslie._observation.followed import Catch as Catch
+    from jaxleslie._observation.followed import Fates as Fates
     from jaxleslie._observation.kinds import Composition as Composition
     from jaxleslie._observation.kinds import Count as Count
     from jaxleslie._observation.kinds import Observation as Observation
     from jaxleslie._observation.kinds import Rate as Rate
     from jaxleslie._observation.kinds import Ratio as Ratio
+    from jaxleslie._observation.marked import Recaptures as Recaptures
+    from jaxleslie._observation.marked import Recoveries as Recoveries
     from jaxleslie._parameters.parameter import Parameter as Parameter
     from jaxleslie._parameters.prior import Prior as Prior
     from jaxleslie._report.page import report as report
@@ -81,6 +90,7 @@ if TYPE_CHECKING:
     from jaxleslie._tables.readers import read_counts as read_counts
     from jaxleslie._tables.readers import read_covariates as read_covariates
     from jaxleslie._tables.readers import read_life_table as read_life_table
+    from jaxleslie._tables.readers import read_marked as read_marked
     from jaxleslie._uncertainty.fit import Fit as Fit
     from jaxleslie._uncertainty.fit import fit as fit
     from jaxleslie._uncertainty.intervals import Intervals as Intervals
@@ -104,12 +114,18 @@ _MODULES = {
     "_dynamics.impacts": "KnifeEdge SmoothImpact",
     "_dynamics.initial": "Initial",
     "_dynamics.movement": "Movement",
-    "_dynamics.projection": "Census",
+    "_dynamics.census": "Census",
     "_dynamics.steps": "Steps",
     "_dynamics.yearly": "Covariates Known Removals",
     "_observation.counts": "Counts",
     "_observation.families": "Family LogNormal Multinomial NegativeBinomial Normal Poisson",
     "_observation.kinds": "Composition Count Observation Rate Ratio",
+    "_observation.followed": "Broods Catch Fates",
+    "_observation.marked": "Recaptures Recoveries",
+    "_dynamics.level": "Level",
+    "_demography.stages": "StageTable",
+    "_checks.goodness": "goodness_of_fit",
+    "_forecast.variation": "growth_variation",
     "_model.model": "Model",
     "_model.terms": "Penalty Term",
     "_bayes.posterior": "Posterior sample",
@@ -131,7 +147,7 @@ _MODULES = {
     "_report.page": "report",
     "_storage.saved": "restore save",
     "_storage.checkpoint": "Checkpoint",
-    "_tables.readers": "read_counts read_covariates read_life_table",
+    "_tables.readers": "read_counts read_covariates read_life_table read_marked",
     "_tables.matrices": "read_matrix",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}

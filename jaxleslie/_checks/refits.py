@@ -84,16 +84,18 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
     """
     at_least(peels, 1, "peels")
     task, years = fit._task, years_of(fit.model, fit.counts)
-    if peels > len(fit.counts.years) - 2:
-        raise InputError(f"{peels} peels leave too little of {fit.counts.years[0]}-{fit.counts.years[-1]}.")
-    ends = fit.counts.years[-1] - np.arange(1, peels + 1)
-    reach = {part.name: part.reach for part in fit.model.observations}
-    inputs = task.inputs_with(
-        weight={
-            name: series.weight * (np.array(series.years) + reach[name] <= ends[:, None])
-            for name, series in fit.counts.series.items()
-        }
-    )
+    counted = [year for part in fit.model.observations if part.dates_population for year in fit.counts[part.name].years]
+    if not counted:
+        raise InputError("Peels compare the numbers alive, which no series of this model tells of.")
+    if peels > max(counted) - min(counted) - 1:
+        raise InputError(f"{peels} peels leave too little of {min(counted)}-{max(counted)}.")
+    ends = max(counted) - np.arange(1, peels + 1)
+    fields: dict[str, Any] = {}
+    for part in fit.model.observations:
+        peeled = [part.until(fit.counts[part.name], int(end)) for end in ends]
+        for field in peeled[0]:
+            fields.setdefault(field, {})[part.name] = np.array([own[field] for own in peeled])
+    inputs = task.inputs_with(**fields)
     x = np.tile(task.start, (peels, 1))
     found = minimise(task.objective, x, *task.held(x), inputs, task.effort(tolerance=1e-10))
     paths = to_numpy(_predictions(task.objective, np.vstack([task.start, found.x]), np.vstack([task.inputs, inputs])))
@@ -113,7 +115,8 @@ def retrospective(fit: Fit, *, peels: int = 5) -> Diagnostic:
     warnings = [Caveat("flawed_peel", f"Peel to {flaw}", "Use fewer peels.", brief=True) for flaw in flaws]
 
     rows, summary = [], {}
-    for name, path in paths.items():
+    of_rates = {part.name for part in fit.model.observations if not part.dates_population}
+    for name, path in ((name, path) for name, path in paths.items() if name not in of_rates):
         peeled, full = path[np.arange(1, peels + 1), ends - years[0]], path[0, ends - years[0]]
         relative = (peeled - full) / full
         summary[f"Mohn's rho, {name}"] = rho = float(relative[usable].mean()) if usable.any() else np.nan

@@ -135,7 +135,7 @@ def parser() -> argparse.ArgumentParser:
         "--skip",
         default="",
         metavar="A,B",
-        help="of jitter, retrospective, profiles, bootstrap, calibrated, breakpoints, recovery",
+        help="of jitter, retrospective, profiles, bootstrap, calibrated, breakpoints, recovery, goodness",
     )
 
     forecast = modelling(

@@ -40,13 +40,15 @@ def sketch(span: range, years: Any, values: Any, low: float, high: float) -> str
 
 
 def _sketches(result: Any) -> str:
-    series = ((part.name, result.counts.series.get(part.name)) for part in result.model.observations)
-    counts = [(name, own) for name, own in series if own is not None and own.years and np.ndim(own.values) == 1]
+    series = ((part, result.counts.series.get(part.name)) for part in result.model.observations)
+    counts = [
+        (p.name, *p.points(own)) for p, own in series if own is not None and own.years and np.ndim(own.values) == 1
+    ]
     if len(result.counts.years) < 2:
         return ""
     rates = limits.shown(result).rates()
-    span = range(min(rates.year.min(), result.counts.years[0]), result.counts.years.stop)
-    rows = [(name, own.years, own.values, 0, own.values.max()) for name, own in counts[:MOST_ROWS]]
+    span = range(min(rates.year.min(), result.counts.years[0]), max(rates.year.max() + 1, result.counts.years.stop))
+    rows = [(name, years, values, 0, values.max()) for name, years, values in counts[:MOST_ROWS]]
     rows += [("", (), (), 0, 0)] * bool(rows)
     for name, own in list(rates.dropna(subset="estimate").groupby("quantity", sort=False))[:MOST_ROWS]:
         # The scale takes in the limits, so that a change which they dwarf looks small.

@@ -12,8 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxleslie import _limits
 from jaxleslie._bayes.posterior import Posterior
-from jaxleslie._caveats import Caveat, having
-from jaxleslie._changes.draws import Draws
+from jaxleslie._caveats import Caveat
 from jaxleslie._changes.result import Changes
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.effect import Effect
@@ -24,17 +23,14 @@ from jaxleslie._estimation import survival_cap
 from jaxleslie._estimation.central_intervals import band, check_level
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.preparation import Task
-from jaxleslie._forecast.noisy_draws import noisy_draws
+from jaxleslie._forecast.draws import joint_draws
 from jaxleslie._model import likelihood
 from jaxleslie._model.checks import check_parts
-from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.state_form import state_size
 from jaxleslie._parameters.parameter import Spec, has_free, unwrap
 from jaxleslie._parameters.tree import as_floats, evolve, float64
 from jaxleslie._solve.devices import Kernel
-from jaxleslie._solve.step import CONVERGED
 from jaxleslie._text import Columns, Displayed, columns_of, frame
-from jaxleslie._uncertainty import bootstrap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,26 +74,6 @@ class Forecast(Displayed):
 
     def _shown(self) -> Columns:
         return {name: column[len(self.years) - 1 :: len(self.years)] for name, column in self._columns().items()}
-
-
-def _parameter_draws(result: Optimum | Posterior, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray, list[Caveat]]:
-    rng = np.random.default_rng(seed)
-    if isinstance(result, Posterior):
-        picks = rng.choice(result.deviance.size, draws, replace=draws > result.deviance.size)
-        x, z = result._vectors()
-        return x[picks], z[picks], having(result.warnings, "not_converged")
-    if not result.converged:
-        raise InputError(f"The fit is not at an optimum ({result.status}), so it cannot be forecast.")
-    task = result._task
-    warnings = having(result.warnings, "not_identifiable", "too_few_animals")
-    if not task.noisy:
-        found = bootstrap.refit_all(task, task.inputs_with(values=bootstrap.simulate(result, draws, seed)))
-        usable = found.status == CONVERGED
-        if usable.mean() < 0.5:
-            raise InputError("Most refits to simulated data are degenerate or do not converge. Simplify the model.")
-        return found.x[usable], np.zeros((usable.sum(), 0)), warnings + bootstrap.losses(~usable)
-    x, z, doubts = noisy_draws(result, draws, rng)
-    return x, z, warnings + doubts
 
 
 def _changes(task: Task, name: str, scenario: Any, start: int) -> tuple[dict[str, Any], tuple[Effect, ...]]:
@@ -170,17 +146,15 @@ def forecast(
         raise InputError(f"A forecast runs for at most {_limits.YEARS:,} years, and its threshold must be 0 or more.")
     task = result._task
     scenarios = scenarios or task.model.candidates.futures()
-    past = years_of(task.model, task.counts)
+    if not task.model.counted:
+        raise InputError("No series of this model tells of the numbers alive, so there are none to forecast.")
+    past = likelihood.population_years(task.model, task.counts)
     future = range(past[-1], past[-1] + years + 1)
     if draws * (len(past) + len(future) * len(scenarios)) > _limits.FORECAST_VALUES:
         raise InputError(f"draws times years times scenarios is past the limit of {_limits.FORECAST_VALUES:,}.")
     changes = {str(name): _changes(task, name, own, future[0]) for name, own in scenarios.items()}
     task.model.axes.mask(ages, stage, region, "the forecast")  # refuse a bad group before any refit
-    if isinstance(result, Changes):  # it has a task for each life table
-        groups, warnings = result._draws(draws, seed)
-    else:
-        x, z, warnings = _parameter_draws(result, draws, seed)
-        groups = [Draws(task, x, z)]
+    groups, warnings = joint_draws(result, draws, seed)
 
     def project(task: Task, x: Array, z: Array, index: Array, inputs: Array) -> Any:
         model, counts = task.objective.parts(x, inputs, z)
@@ -202,14 +176,13 @@ def forecast(
                 chance if demographic or model.demographic else None,
                 jnp.maximum(numbers[-1], 0),
             )
-        return history, paths
+        return history[-len(past) :], paths
 
     parts = []
     for i, (own, x, z) in enumerate(groups):
         kernel = Kernel(jax.vmap(partial(project, own), (0, 0, 0, None)), batched=3, shared=1)
         parts.append(kernel.map(64, x, z, i * draws + np.arange(len(x)), shared=(own.inputs,)))
     history, found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    warnings = list(dict.fromkeys([*result.warnings, *warnings]))  # a forecast is no better than what it rests on
     for name, (_, shortfall, capped) in found.items():
         if (share := capped[:, :-1].mean()) > survival_cap.OFTEN:
             message = f"Capped: under {name!r}, survival would pass 1 in {share:.0%} of years, and is held at 1."

@@ -17,6 +17,7 @@ from jaxleslie._model.model import Model
 from jaxleslie._report import limits
 from jaxleslie._search.ranking import Grid
 from jaxleslie._text import Columns
+from jaxleslie._uncertainty.delta_method import total_name
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.intervals import Intervals
 
@@ -87,7 +88,24 @@ def _growth(model: Model, rates: Any) -> list[str]:
     others = {"crowding": model.density, "removals": removals, "movement": model.movement}
     left_out = " and ".join(name for name, present in others.items() if present)
     ending = f", leaving out {left_out}." if left_out else "."
-    return [f"At the rates of {rates.year.max()} the population would {_and(parts)}{ending}"] * bool(parts)
+    sentence = f"t the rates of {rates.year.max()} the population would {_and(parts)}{ending}"
+    if any(effect.rate in ("immigrants", "immigration") for effect in model.effects):
+        return [f"If no immigrants came, then a{sentence} That is not its trend, since they do."] * bool(parts)
+    return [f"A{sentence}"] * bool(parts)
+
+
+def _trend(result: Fit | Posterior) -> list[str]:
+    """What the numbers did. It is said where data on rates are fitted too, as growth then need not tell it."""
+    model = result.model
+    counted = [year for part in model.observations if part.dates_population for year in result.counts[part.name].years]
+    if not counted or all(part.dates_population for part in model.observations):
+        return []
+    table = result.predictions().query("quantity == @name", local_dict={"name": total_name(model)}).set_index("year")
+    first, last = (
+        f"{number(row.estimate)} ({_limits(row.lower, row.upper, number)}) in {row.Index}"
+        for row in table.loc[[min(counted), max(counted)]].itertuples()
+    )
+    return [f"The modelled population went from {first} to {last}."]
 
 
 def _one_rate(model: Model) -> list[str]:
@@ -105,7 +123,7 @@ def _estimates(result: Fit | Posterior, beside: Sequence[Any] = ()) -> list[str]
         sound, steps = result.converged, _steps(result.model, result._columns(), 0.95)
     growth = _growth(result.model, limits.shown(result).rates()) if len(result.counts.years) > 1 else []
     widened = ["These limits allow for the small sample."] * (limits.is_small(result) and bool(steps + growth))
-    return [UNSOUND] * (not sound) + steps + growth + widened + _one_rate(result.model) * bool(steps)
+    return [UNSOUND] * (not sound) + _trend(result) + steps + growth + widened + _one_rate(result.model) * bool(steps)
 
 
 def _grid(grid: Grid) -> list[str]:

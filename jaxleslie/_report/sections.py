@@ -72,7 +72,8 @@ def _fit(page: Document, fit: Fit, title: str = "Fit") -> None:
     page.figure(
         "residuals", "Residuals. Long runs on one side mean that the model misses something.", plot.residuals, fit
     )
-    page.figure("age_structure", "Fitted age structure", plot.age_structure, fit)
+    if fit.model.counted and fit.model.axes.ages > 1 + (fit.model.axes.census == "pre"):
+        page.figure("age_structure", "Fitted age structure", plot.age_structure, fit)
     page.save("fit", fit)
 
 

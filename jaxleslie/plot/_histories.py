@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._changes.result import ANY, Changes
 from jaxleslie._forecast.forecast import Forecast
-from jaxleslie._model.likelihood import years_of
+from jaxleslie._model.likelihood import population_years
 from jaxleslie._search.ranking import Grid
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie.plot._axes import chosen, colour, label_years, make_panels, plain, returned
@@ -28,9 +28,11 @@ def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float =
     """Observations, with the fitted line and its confidence band.
 
     `series` may also be "total", the whole population. For `Changes`, a year's tint is its probability of a change.
+    Marked animals show as the number met each year; broods and fates, for each animal followed.
     """
     table = result.predictions(level=level)
-    observed = [part.name for part in result.model.observations if part.name in set(table.quantity)]
+    parts = {part.name: part for part in result.model.observations}
+    observed = [name for name in parts if name in set(table.quantity)]
     names = chosen(series or observed or None, list(table.quantity), "series")
     panels = make_panels(ax, len(names))
     for own, name in zip(panels, names, strict=True):
@@ -39,9 +41,9 @@ def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float =
         own.plot(rows.year, rows.estimate, color=colour(0))
         highest = rows.estimate.max()
         if name in result.counts.series:
-            data = result.counts[name]
-            own.plot(data.years, data.values, "o", color="black", markersize=3.5)
-            highest = max(highest, data.values.max())
+            years, seen = parts[name].points(result.counts[name])
+            own.plot(years, seen, "o", color="black", markersize=3.5)
+            highest = max(highest, seen.max())
         if isinstance(result, Changes):
             _shade_changes(own, result, ANY)
         for year in () if isinstance(result, Changes) else result.model.breakpoints:
@@ -97,7 +99,7 @@ def age_structure(result: Fit, *, stage: str | None = None, region: Any = None, 
     """The fitted share of each age, year by year."""
     (own,), census = make_panels(ax, 1, (4.4, 2.6)), result.project()
     numbers = (census.abundance * census.axes.mask(None, stage, region, "the plot")).sum(axis=(1, 2))
-    years, ages = np.array(years_of(result.model, result.counts)), np.arange(numbers.shape[1])
+    years, ages = np.array(population_years(result.model, result.counts)), np.arange(numbers.shape[1])
     mesh = own.pcolormesh(years, ages, 100 * (numbers / numbers.sum(axis=1, keepdims=True)).T, cmap="Blues", vmin=0)
     own.figure.colorbar(mesh, ax=own, label="Share of the population (%)")
     own.yaxis.set_major_locator(MaxNLocator(integer=True))

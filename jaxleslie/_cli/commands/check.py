@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxleslie._caveats import Caveat
 from jaxleslie._checks import refits, simulated_searches
+from jaxleslie._checks.goodness import goodness_of_fit, testable
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import bare, check_destination, finish, fit_summary, records
 from jaxleslie._errors import InputError, choose
@@ -37,6 +38,7 @@ def run(arguments: Namespace) -> None:
                 simulated_searches.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
             ],
             "recovery": recovery,
+            "goodness": lambda: [goodness_of_fit(result, **simulated)] if testable(result._task) else [],
         }
         for name in filter(None, arguments.skip.split(",")):
             choose(name.strip(), checks, "check")

@@ -1,0 +1,87 @@
+"""Whether each series scatters about the fit no more than its errors allow, by a bootstrap."""
+
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxleslie._caveats import Caveat
+from jaxleslie._checks.refits import Diagnostic
+from jaxleslie._errors import InputError
+from jaxleslie._estimation.leverage import sd_slots
+from jaxleslie._estimation.objective import Objective
+from jaxleslie._estimation.preparation import Task
+from jaxleslie._model import likelihood
+from jaxleslie._observation.families import Poisson
+from jaxleslie._observation.tallies import Tallies
+from jaxleslie._parameters.tree import float64
+from jaxleslie._progress import Progress, reporting
+from jaxleslie._solve.cluster import run_slices
+from jaxleslie._solve.devices import Kernel
+from jaxleslie._solve.step import CONVERGED
+from jaxleslie._text import columns_of
+from jaxleslie._uncertainty import bootstrap
+from jaxleslie._uncertainty.fit import Fit
+
+
+@lru_cache(maxsize=16)
+def _misfits(objective: Objective) -> Kernel:
+    def misfit(x: Array, inputs: Array) -> dict[str, Array]:
+        model, counts = objective.parts(x, inputs, None if objective.filtered else objective.latent_at(x, inputs))
+        compared, found = likelihood.compared(model, counts, objective.filtered), {}
+        for part in model.observations:
+            own, series = compared[part.name], counts[part.name]
+            # Freeman and Tukey's statistic, which nearly empty cells do not swamp as they do Pearson's.
+            counted = isinstance(part.error, Poisson | Tallies) and not (part.sees_animals and model.by_chance)
+            apart = 2 * (jnp.sqrt(series.values) - jnp.sqrt(jnp.abs(own.predicted))) if counted else own.residuals
+            found[part.name] = jnp.sum(apart**2)
+        return found
+
+    return Kernel(jax.vmap(misfit), batched=2)
+
+
+def _refitted(task: Task, inputs: np.ndarray) -> dict[str, np.ndarray]:
+    found = bootstrap.refit_all(task, inputs)
+    misfits = _misfits(task.objective).map(task.effort().width, found.x, inputs)
+    return {name: np.where(found.status == CONVERGED, own, np.nan) for name, own in misfits.items()}
+
+
+def testable(task: Task) -> list[str]:
+    """The series whose scatter the model states. One whose sd is estimated fits by construction."""
+    return [name for name in task.counts.series if name not in (*task.concentrated, *sd_slots(task))]
+
+
+@float64
+def goodness_of_fit(
+    fit: Fit, *, replicates: int = 199, seed: int = 0, client: Any = None, progress: Progress = None
+) -> Diagnostic:
+    """Set each series' misfit beside those of data simulated from the fit and refitted.
+
+    `p_value` is the chance of fitting as badly, and `dispersion` (c-hat) the misfit over the simulated mean.
+    A series whose sd is estimated is left out.
+    """
+    task = fit._task
+    if not (names := testable(task)):
+        raise InputError("Every series has its sd estimated, so each scatters just as its errors allow.")
+    inputs = task.inputs_with(values=bootstrap.simulate(fit, replicates, seed))
+    with reporting(progress, f"Refitting {replicates} simulated data sets") as report:
+        parts = run_slices(lambda part: partial(_refitted, task, inputs[part]), replicates, 256, client, report)
+    real = _misfits(task.objective).map(task.effort().width, task.start[None], task.inputs[None])
+
+    rows, warnings = [], bootstrap.losses(np.isnan(np.concatenate([own[names[0]] for own in parts])))
+    for name in names:
+        chance = np.concatenate([own[name] for own in parts])
+        chance, misfit = chance[~np.isnan(chance)], float(real[name][0])
+        p, dispersion = (1 + np.sum(chance >= misfit)) / (1 + len(chance)), misfit / chance.mean()
+        rows.append({"series": name, "misfit": misfit, "dispersion": dispersion, "p_value": p})
+        if p <= 0.05:
+            message = (
+                f"Poor fit: {name} scatters {dispersion:.1f} times as much as its errors allow (p = {p:.3f}), "
+                "so errors and intervals are too narrow."
+            )
+            warnings.append(Caveat("poor_fit", message, "Let its rates vary by age or year, or add deviations."))
+    summary = {f"p value, {row['series']}": float(row["p_value"]) for row in rows}
+    return Diagnostic("Goodness of fit", summary, columns_of(rows), tuple(warnings))
