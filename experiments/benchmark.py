@@ -1,10 +1,15 @@
-"""Speed beside TMB, in one run, on Linux. TMB needs Debian's r-cran-tmb, r-cran-rcppeigen and r-base-dev.
+"""Speed beside TMB and JAGS, in one run, on Linux.
 
+They need Debian's r-cran-tmb, r-cran-rcppeigen, r-base-dev, jags and r-cran-rjags. The part `integrated` also needs
+the hoopoe study's tables, in the folder that --studies names.
 Run it on an otherwise idle machine. Name parts to run only those.
 """
 
+import json
+import math
 import os
 import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -12,26 +17,33 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from common import Output, arguments
+from common import HOOPOE, Output, arguments
 
 HERE = Path(__file__).parent
+NOISY = HERE / "peer" / "noisy.toml"
 Row = tuple[str, float, float, float, str]
 """What is measured, our figure, the one it is set against, their ratio, and the target."""
 
 
-def run(command: list[str], cores: int, **environment: str) -> dict[str, float]:
-    """The "name value" lines that a command prints when held to `cores`, and its whole time as "wall"."""
+def output(command: list[str], cores: int, **environment: str) -> tuple[str, float]:
+    """What a command prints when held to `cores`, and its whole time."""
     allowed, began = sorted(os.sched_getaffinity(0))[:cores], time.perf_counter()
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | environment
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | environment
     done = subprocess.run(
         command, env=environment, capture_output=True, text=True, preexec_fn=lambda: os.sched_setaffinity(0, allowed)
     )
     wall = time.perf_counter() - began
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    pairs = re.findall(r"^(\w+) (\d\S*) *$", done.stdout, re.MULTILINE)
-    return {name: float(value) for name, value in pairs} | {"wall": wall}
+    return done.stdout, wall
+
+
+def run(command: list[str], cores: int, **environment: str) -> dict[str, float]:
+    """A command's "name value" lines, and its whole time as "wall"."""
+    text, wall = output(command, cores, **environment)
+    return {name: float(value) for name, value in re.findall(r"^(\w+) (\d\S*) *$", text, re.MULTILINE)} | {"wall": wall}
 
 
 def ours(*task: str, cores: int = 1) -> dict[str, float]:
@@ -91,6 +103,71 @@ def laplace(folder: str) -> Iterator[Row]:
     yield "  marginal nll", mine["nll"], theirs["nll"], float("nan"), "equal"
 
 
+def command(*words: object, cache: str, cores: int = 1) -> float:
+    """The whole time of one `jaxleslie` command."""
+    return run([sys.executable, "-m", "jaxleslie", *map(str, words)], cores, XDG_CACHE_HOME=cache)["wall"]
+
+
+def first_run(*words: object) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return command(*words, cache=cache)
+
+
+def noisy(folder: str) -> Iterator[Row]:
+    """A model's cost is the difference between two whole commands, so start-up and compiling fall out on both sides."""
+
+    def theirs(every: int) -> float:
+        return run(["Rscript", str(HERE / "peer" / "noisy.R"), folder, "1", str(every)], 1)["wall"]
+
+    def mine(*flags: str) -> float:
+        few = ("--breakpoints", "2010,2015")
+        whole, small = (command("grid", NOISY, "--json", *flags, *own, cache=folder) for own in ((), few))
+        return 1000 * (whole - small) / 211
+
+    ways = {
+        "Laplace, one start": (("--starts", "1"), ">= 20"),
+        "Laplace, default starts": ((), ">= 8"),
+        "filter, one start": (("--starts", "1", "--likelihood", "kalman"), ""),
+        "filter, default starts": (("--likelihood", "kalman"), "aim 50"),
+    }
+    turns = [
+        {"tmb": 1000 * (theirs(1) - theirs(212)) / 211} | {name: mine(*flags) for name, (flags, _) in ways.items()}
+        for _ in range(6)
+    ][1:]  # the first compiles
+    for name, (_, target) in ways.items():
+        yield faster(f"noisy grid, {name} (ms a model)", middle(turns)[name], middle(turns)["tmb"], target)
+        yield from extremes([(turn[name], turn["tmb"]) for turn in turns])
+    first = middle([{"noisy": first_run("fit", NOISY), "plain": first_run("fit", "holmes")} for _ in range(3)])
+    yield "first fit of noisy.toml, against holmes (s)", *first.values(), first["noisy"] / first["plain"], "<= 2"
+    found = ours("noisy_scaling")
+    for method in ("laplace", "kalman"):
+        for what, key, unit in (("time an iteration (ms)", "seconds", 1e3), ("working memory (MB)", "bytes", 1e-6)):
+            bigger, base = (unit * found[f"{method}_{years}_{key}"] for years in (250, 25))
+            yield f"10 times the years, {method}: {what}", bigger, base, bigger / base, "<= 12"
+
+
+def integrated(folder: str, studies: Path) -> Iterator[Row]:
+    """A maximum-likelihood fit with its intervals is set beside a posterior: they are not the same answer."""
+    for path in (*studies.glob("hoopoe_*"), HERE / "studies" / "hoopoe.toml"):
+        shutil.copyfile(path, Path(folder) / path.name)
+    model = str(Path(folder) / "hoopoe.toml")
+
+    def jags(draws: int) -> dict[str, Any]:
+        return json.loads(output(["Rscript", str(HERE / "peer" / "hoopoe.R"), folder, str(draws)], 1)[0])
+
+    long, mine = jags(30_000), ours("integrated", model)
+    enough = math.ceil(30_000 * 1000 / long["min_ess"])
+    theirs = statistics.median(jags(enough)["seconds"] for _ in range(3))
+    yield faster("hoopoe fit with intervals, against JAGS to 1,000 effective draws (s)", mine["fit"], theirs, ">= 50")
+    yield faster("  the whole command, nothing cached (s)", first_run("fit", model), theirs, "")
+    for method in ("smc", "nuts"):
+        rate, other = mine[f"{method}_rate"], long["min_ess"] / long["seconds"]
+        yield f"  sample by {method}: effective draws a second, compiling included", rate, other, rate / other, ""
+        each = enumerate(long["posterior"][name] for name in HOOPOE)
+        apart = max(abs(mine[f"{method}_{i}"] - own["median"]) / own["sd"] for i, own in each)
+        yield "    its medians' greatest distance from JAGS's, in sds", apart, math.nan, math.nan, ""
+
+
 def scaling(_: str) -> Iterator[Row]:
     found, turns = ours("scaling"), [(ours("sized_grid", "1"), ours("sized_grid", "10")) for _ in range(3)]
     small, large = map(middle, zip(*turns, strict=True))
@@ -114,12 +191,18 @@ def sir(_: str, proposals: int = 5_000_000) -> Iterator[Row]:
     yield f"  peak memory for {proposals:,} draws (GB)", found["gb"], float("nan"), float("nan"), "1.5 GB"
 
 
-PARTS = {part.__name__: part for part in (cold, grid, profile, laplace, scaling, sir)}
+PARTS = {part.__name__: part for part in (cold, grid, profile, laplace, noisy, scaling, sir)}
 
 if __name__ == "__main__":
     parser = arguments(__doc__, "benchmark")
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; or sir-long, for 100 million draws")
-    options, known = parser.parse_args(), PARTS | {"sir-long": lambda folder: sir(folder, 100_000_000)}
+    parser.add_argument(
+        "parts", nargs="*", help=f"of {', '.join(PARTS)}, integrated; or sir-long, for 100 million draws"
+    )
+    parser.add_argument("--studies", type=Path, help="the folder of the studies' tables")
+    options = parser.parse_args()
+    if options.studies:
+        PARTS["integrated"] = lambda folder: integrated(folder, options.studies)
+    known = PARTS | {"sir-long": lambda folder: sir(folder, 100_000_000)}
     if set(options.parts) - set(known):
         parser.error(f"choose parts from {', '.join(known)}")
     with tempfile.TemporaryDirectory() as build:  # "cold" runs first, so that it is the part to compile TMB's model

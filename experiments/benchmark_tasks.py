@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from common import DATA, REFERENCE
+from common import DATA, HOOPOE, REFERENCE, ROOT
 
 import jaxleslie as jl
 from jaxleslie._estimation.preparation import prepare
@@ -91,6 +91,40 @@ def scaling() -> dict[str, float]:
         found[f"{name}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
     taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(7)], axis=0)
     return found | {f"{name}_seconds": own / 7 for name, own in zip(jobs, taken, strict=True)}
+
+
+def noisy_scaling() -> dict[str, float]:
+    """Seven iterations of 32 lanes of the noisy model, on counts simulated from it, every other year."""
+    found, model = (
+        {},
+        jl.load(ROOT / "experiments" / "peer" / "noisy.toml")[0].replace(initial=jl.Initial(jl.Parameter(3000))),
+    )
+    for method in ("laplace", "kalman"):
+        jobs = {}
+        for years in (25, 250):
+            own, surveyed = model.replace(likelihood=method, breakpoints=[years // 2]), range(0, years + 1, 2)
+            blank = jl.Counts(surveyed, dict.fromkeys(("calves", "adults"), np.ones(len(surveyed))))
+            task = prepare(own, own.simulate(blank, jax.random.key(0)))
+            lanes = np.tile(task.start, (32, 1)), task.lower, task.upper, task.inputs, task.effort(32, 7, 0)
+            jobs[years] = partial(minimise, task.objective, *lanes)
+            found[f"{method}_{years}_iterations"] = jobs[years]().iterations.mean()
+            (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
+            found[f"{method}_{years}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
+        taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(7)], axis=0)
+        for years, own in zip(jobs, taken, strict=True):
+            found[f"{method}_{years}_seconds"] = own / found[f"{method}_{years}_iterations"]
+    return found
+
+
+def integrated(path: str) -> dict[str, float]:
+    model, counts = jl.load(path)
+    found = {"fit": seconds(lambda: jl.fit(model, counts).confint(), 15)}
+    for method in ("smc", "nuts"):
+        began = time.perf_counter()
+        posterior = jl.sample(model, counts, method=method)
+        found[f"{method}_rate"] = posterior.ess.min() / (time.perf_counter() - began)
+        found |= {f"{method}_{i}": np.median(posterior[name]) for i, name in enumerate(HOOPOE)}
+    return found
 
 
 def sized_grid(factor: str) -> dict[str, float]:

@@ -10,6 +10,8 @@ import pandas as pd
 matplotlib.use("Agg")
 ROOT = Path(__file__).resolve().parents[1]
 DATA, REFERENCE = ROOT / "data", ROOT / "tests" / "reference"
+HOOPOE = ["juvenile", "adult", "immigrants"]
+HOOPOE += [f"{rate}[{age}]" for rate in ("recapture", "productivity") for age in ("yearling", "older")]
 
 
 def arguments(description: str | None, name: str) -> argparse.ArgumentParser:

@@ -27,7 +27,7 @@ def path(rng: np.random.Generator, size: float, sd: float) -> np.ndarray:
 def case(size: float, sd: float, poisson: bool, sets: int) -> dict[str, object]:
     effects = [jl.Steps("step", "survival", rule="logit"), jl.Deviations("noise", "survival", rule="logit")]
     seen = jl.Count("n", ages="1+", error=jl.Poisson() if poisson else jl.LogNormal(0.05))
-    model, rng, rows = jl.Model(TABLE, [seen], effects=effects, breakpoints=[2012]), np.random.default_rng(0), []
+    model, rng, rows = jl.Model(TABLE, [seen], effects=effects, breakpoints=[2012]), np.random.default_rng(1), []
     for _ in range(sets):
         truth = path(rng, size, sd)[:, 1:].sum(axis=1)
         counts = jl.Counts(YEARS, {"n": rng.poisson(truth) if poisson else truth * rng.lognormal(0, 0.05, len(truth))})
