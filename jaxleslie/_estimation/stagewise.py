@@ -25,7 +25,8 @@ from jaxleslie._model.state_form import Driver, StateForm
 from jaxleslie._solve.step import Matrix, Point, Scalar, Vector
 
 Innovations = Float[Array, "year innovation"]
-NEWTON_STEPS = 40
+NEWTON_STEPS, FAR = 60, 10
+"""The most steps, and the decrement past which the mode is far off."""
 
 
 def _later(states: States) -> States:
@@ -59,17 +60,23 @@ class _Years:
         loss, z = likelihood.data_loss(self.model, self.counts, predicted), points[:, self.form.size :].ravel()
         return Loss(loss.nll + z @ z / 2, jnp.append(loss.scores, z), loss.degenerate), following
 
-    def lagrangian(self, points: Points, multipliers: States) -> tuple[Scalar, States]:
-        """Without the term that is linear in the states, which has no curvature."""
-        loss, following = self(points)
-        return loss.nll + jnp.vdot(_later(multipliers), following) + multipliers[0] @ self.form.start, following
+    def lagrangian(self, points: Points, multipliers: States, rough: Array | None = None) -> tuple[Scalar, States]:
+        """Without the term that is linear in the states, which has no curvature.
 
-    def blocks(self, points: Points, multipliers: States) -> tuple[Array, Array]:
+        If `rough`, it is instead a function whose Hessian is the Gauss-Newton matrix, which is never indefinite.
+        """
+        loss, following = self(points)
+        value = loss.nll + jnp.vdot(_later(multipliers), following) + multipliers[0] @ self.form.start
+        if rough is not None:
+            value = jnp.where(rough, jnp.sum((loss.scores - lax.stop_gradient(loss.scores)) ** 2) / 2, value)
+        return value, following
+
+    def blocks(self, points: Points, multipliers: States, rough: Array | None = None) -> tuple[Array, Array]:
         """Each year's Hessian of the Lagrangian, and Jacobian of the step."""
 
         def along(direction: Array) -> Any:
-            slope = jax.grad(self.lagrangian, has_aux=True)
-            return jax.jvp(lambda w: slope(w, multipliers), (points,), (jnp.broadcast_to(direction, points.shape),))[1]
+            slope = jax.grad(partial(self.lagrangian, multipliers=multipliers, rough=rough), has_aux=True)
+            return jax.jvp(slope, (points,), (jnp.broadcast_to(direction, points.shape),))[1]
 
         return jax.vmap(along, out_axes=2)(jnp.eye(points.shape[1]))
 
@@ -86,47 +93,52 @@ class _Mode(NamedTuple):
     step: Points
     multiplier_step: States
     decrement: Scalar
+    rough: Array
 
     @property
     def settled(self) -> Array:
         """Whether the step is so small that a first-order correction for it leaves about 1e-11 in the value."""
         by_log_state = self.multiplier_step * self.points[:, : self.multipliers.shape[1]]
-        return (self.decrement < 1e-11) & (jnp.sum(by_log_state**2) < 1e-8)
+        return (self.decrement < 1e-11) & (jnp.sum(by_log_state**2) < 1e-8) & ~self.rough
 
 
-def _expand(years: _Years, innovations: Innovations, multipliers: States) -> _Mode:
+def _expand(years: _Years, innovations: Innovations, multipliers: States, rough: Array) -> _Mode:
     points = years.roll(innovations)
     slopes, loss = jax.grad(lambda points: ((loss := years(points)[0]).nll, loss), has_aux=True)(points)
-    chain = riccati.factorise(*years.blocks(points, multipliers))
+    chain = riccati.factorise(*years.blocks(points, multipliers, rough))
     step, moved = riccati.solve(chain, slopes)
     decrement = -jnp.vdot(slopes, step)
-    return _Mode(loss.nll, loss.degenerate, points, slopes, multipliers, chain, step, moved - multipliers, decrement)
+    return _Mode(
+        loss.nll, loss.degenerate, points, slopes, multipliers, chain, step, moved - multipliers, decrement, rough
+    )
 
 
 def _find_mode(years: _Years, innovations: Innovations, multipliers: States) -> _Mode:
     """Newton's method, backing off from any step that does not lower the joint loss.
 
     Each step takes its multipliers from the last one's solution. Those of the trial itself would be large wherever
-    it misses the counts, and would make the Hessian indefinite.
+    it misses the counts, and would make the Hessian indefinite. Far from the mode, steps are Gauss-Newton's.
     """
     n = years.form.size
 
     def step(carry: Any) -> Any:
-        i, trial, multipliers, best, lowest, _ = carry
-        mode = _expand(years, trial, multipliers)
+        i, trial, multipliers, rough, best, lowest, _ = carry
+        mode = _expand(years, trial, multipliers, rough)
         better = (mode.value <= lowest + 1e-13 * jnp.abs(lowest)) & jnp.isfinite(mode.decrement)
         move = mode.step[:, n:] / jnp.maximum(jnp.max(jnp.abs(mode.step[:, n:])) / 5, 1)
         following = jnp.where(better, trial + move, best + (trial - best) / 3)
-        multipliers = jnp.where(better & (mode.chain.pivots.min() > 0), multipliers + mode.multiplier_step, 0)
+        sound = better & (mode.chain.pivots.min() > 0)
+        multipliers, rough = jnp.where(sound, multipliers + mode.multiplier_step, 0), ~sound | (mode.decrement > FAR)
         best, lowest = jnp.where(better, trial, best), jnp.where(better, mode.value, lowest)
-        return i + 1, following, multipliers, best, lowest, mode
+        return i + 1, following, multipliers, rough, best, lowest, mode
 
     def going(carry: Any) -> Array:
         i, *_, lowest, mode = carry
         return (i < 1) | ((i < NEWTON_STEPS) & ~mode.settled & ((i < 3) | jnp.isfinite(lowest)))
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(_expand, years), innovations, multipliers))
-    start = 0, innovations, multipliers, jnp.zeros_like(innovations), jnp.array(jnp.inf), blank
+    first = innovations, multipliers, ~jnp.any(multipliers != 0)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(_expand, years), *first))
+    start = 0, *first, jnp.zeros_like(innovations), jnp.array(jnp.inf), blank
     return lax.while_loop(going, step, start)[-1]
 
 
