@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SHOWN = 40
+SEARCHED = "A search often ranks a change first when there was none. To ask whether rates changed, use `changes`."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,7 +203,8 @@ class Grid(Displayed):
         return f"{model.name * self._several} {model.life_table.name}".strip()
 
     def _heading(self) -> list[str]:
-        return [f"Grid: {len(self):,} models, n {self.n}" + f" (the best {SHOWN} are shown)" * (len(self) > SHOWN)]
+        size = f"Grid: {len(self):,} models, n {self.n}" + f" (the best {SHOWN} are shown)" * (len(self) > SHOWN)
+        return [size, *[SEARCHED] * bool((self.rows != self.rows[0]).any())]
 
     def _ranked(self, rows: slice) -> dict[str, Any]:
         return {

@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import numpy as np
 import pytest
 import toy
 
@@ -25,3 +28,9 @@ def test_a_range_that_holds_the_change_is_not_doubted_even_at_its_end():
 def test_using_every_breakpoint_allowed_is_said_unless_their_number_was_given():
     assert list(warnings(jl.Placements(2010, 2014, up_to=1))) == ["every_breakpoint_used"]
     assert warnings(jl.Placements(2010, 2014, up_to=1, at_least=1)) == {}
+
+
+def test_only_a_search_of_breakpoints_points_to_changes(small):
+    one = jl.compare([small, small])
+    assert "`changes`" not in repr(one)
+    assert "`changes`" in repr(replace(one, rows=np.array([[2012.0], [2013.0]]))).splitlines()[1]
