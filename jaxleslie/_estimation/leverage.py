@@ -63,7 +63,8 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
         for name in set(names) - {kept}:
             own[:, task.positions[1][name].weight] = 0
     lanes = np.tile(x, (len(alone), 1))
-    found = minimise(task.objective, lanes, lanes, lanes, rows.reshape(len(lanes), -1), replace(effort, iterations=1))
+    lower, upper = (np.tile(own, (len(alone), 1)) for own in (at.lower, at.upper))  # one iteration moves nothing
+    found = minimise(task.objective, lanes, lower, upper, rows.reshape(len(lanes), -1), replace(effort, iterations=1))
     parts = np.nan_to_num(found.information).reshape(len(alone), len(x), *found.information.shape[1:])
     if task.model.terms:
         parts[:-1] -= parts[-1]
