@@ -17,6 +17,7 @@ from jaxleslie._estimation.noise_doubts import collapse, straying, zero_sds
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._estimation.runaway import runaways
+from jaxleslie._estimation.streaks import streaks
 from jaxleslie._estimation.survival_cap import capping
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
@@ -31,8 +32,8 @@ R = TypeVar("R", bound=Optimum)
 
 
 @quick_jit(0)
-def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], Any]:
-    """The estimated sd of each series, and the yearly shortfall of each removal."""
+def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    """The estimated sd and the residuals of each series, and the yearly shortfall of each removal."""
     model, counts = objective.parts(x, inputs, z)
     predicted = likelihood.fitted(model, counts)
     spreads = {
@@ -40,9 +41,10 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
         for part in model.observations
         if isinstance(part.error, Gaussian) and part.error.concentrated(counts[part.name])
     }
+    residuals = {p.name: p.error.residuals(predicted[p.name], counts[p.name]) for p in model.observations}
     if not any(effect.rate == "removals" for effect in model.effects):
-        return spreads, np.zeros((0, 0))
-    return spreads, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
+        return spreads, residuals, np.zeros((0, 0))
+    return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
 
 
 def _polish(task: Task, x: Vector, refine: bool) -> Any:
@@ -119,7 +121,7 @@ def conclude(
         code = CONVERGED if curvature.minimum else SADDLE
     elif stopped:
         code = ITERATION_LIMIT if trained else STALLED
-    spreads, shortfall = to_numpy(_describe(task.objective, x, task.inputs, z))
+    spreads, residuals, shortfall = to_numpy(_describe(task.objective, x, task.inputs, z))
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
@@ -132,6 +134,8 @@ def conclude(
 
     if code == CONVERGED and not trained:
         notes = [*overfitting(task, x, task.effort()), *notes]
+    if code == CONVERGED and not task.noisy:
+        notes = [*notes, *streaks(task.counts, residuals)]
     if task.noisy and code in (CONVERGED, DEGENERATE):
         notes = [
             *collapse(task, x, code == DEGENERATE),
