@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxleslie import _limits
 from jaxleslie._caveats import Caveat
+from jaxleslie._checks import noisy_breakpoints
 from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._dynamics.steps import NEVER
-from jaxleslie._errors import InputError, at_least, choose
+from jaxleslie._errors import InputError, at_least, between, choose
 from jaxleslie._estimation import criteria
 from jaxleslie._model.checks import breakpoint_years
+from jaxleslie._model.model import Model
 from jaxleslie._model.placements import Rows
 from jaxleslie._progress import Progress, Report, reporting
 from jaxleslie._search.blocks import Block, Outcome, Templates, join, years_in
@@ -42,11 +45,31 @@ def _aicc(outcome: Outcome, n: int) -> np.ndarray:
     return np.where(outcome["status"] == CONVERGED, criteria.criterion("aicc", outcome["nll"], outcome["k"], n), np.nan)
 
 
+def _refitted_deviances(
+    model: Model, fit: Fit, rows: Rows, replicates: int, seed: int, client: Any, report: Report
+) -> tuple[float, np.ndarray, float]:
+    """The greatest fall in deviance from the first of `rows` to another: in the data, and in replicates simulated
+    from the first. Also the share of those in which AICc prefers another."""
+    source, templates = np.zeros(len(rows), int), Templates([model], fit.counts, rows.shape[1])
+    real = templates.block(source, rows, total=len(rows), seed=(seed,))()
+    null = ranked([model], fit.counts, fit.n, {name: field[:1] for name, field in real.items()}).fit(0)
+    simulated = _refit_candidates(templates, source, rows, simulate(null, replicates, seed), seed, client, report)
+
+    def statistic(outcome: Outcome) -> np.ndarray:
+        nll = np.atleast_2d(np.where(outcome["status"] == CONVERGED, outcome["nll"], np.nan))
+        return np.maximum(2 * (nll[:, 0] - np.fmin.reduce(nll[:, 1:], axis=1)), 0)
+
+    aicc = _aicc(simulated, fit.n)
+    false = float(np.mean(np.fmin.reduce(aicc[:, 1:], axis=1) < aicc[:, 0]))
+    return float(statistic(real)[0]), statistic(simulated), false
+
+
 def breakpoint_test(
     fit: Fit,
     year: int,
     *,
     search: Sequence[int] | None = None,
+    noise: bool = False,
     replicates: int = 199,
     seed: int = 0,
     client: Any = None,
@@ -56,40 +79,46 @@ def breakpoint_test(
 
     Data are simulated from the fit without it. In each set, as in the real one, the statistic is the greatest
     fall in deviance from adding a breakpoint in any year of `search` (by default, any between its neighbours).
+
+    Unless the model has deviations, that takes rates as constant between breakpoints, and so mistakes their yearly
+    noise for change. With `noise`, the stepped rates also vary from year to year, by an unknown amount.
     """
+    between(replicates, 1, _limits.DRAWS, "replicates")
+    at_least(seed, 0, "seed")
     model = fit.model
     choose(year, model.breakpoints, "breakpoint")
     others, allowed = [own for own in model.breakpoints if own != year], breakpoint_years(model, fit.counts)
-    between = range(
+    gap = range(
         max([allowed[0], *(b + 1 for b in others if b < year)]), min([allowed[-1], *(b for b in others if b > year)])
     )
-    years = sorted({year, *(between if search is None else search)} - set(others))
+    years = sorted({year, *(gap if search is None else search)} - set(others))
     for outside in (own for own in years if own not in allowed):
         raise InputError(f"The searched year {outside} is outside the modelled years, {allowed[0]}-{allowed[-1]}.")
     rows = np.array([[*others, NEVER], *(sorted([*others, own]) for own in years)], float)
-    source, templates = np.zeros(len(rows), int), Templates([model], fit.counts, rows.shape[1])
-
-    real = templates.block(source, rows, total=len(rows), seed=(seed,))()
-    null = ranked([model], fit.counts, fit.n, {name: field[:1] for name, field in real.items()}).fit(0)
+    title = f"Breakpoint {year}, searched over {len(years)} years from {years[0]} to {years[-1]}"
+    more = {}
     with reporting(progress, f"Testing breakpoint {year}") as report:
-        simulated = _refit_candidates(templates, source, rows, simulate(null, replicates, seed), seed, client, report)
+        if noise and noisy_breakpoints.can_linearise(fit):
+            null = Templates([model], fit.counts, rows.shape[1]).block(
+                np.zeros(1, int), rows[:1], total=1, seed=(seed,)
+            )
+            linear = noisy_breakpoints.linearise(ranked([model], fit.counts, fit.n, null()).fit(0), years)
+            observed, chance = noisy_breakpoints.deviances(linear, replicates, np.random.default_rng(seed))
+        else:
+            model = noisy_breakpoints.with_noise(model) if noise else model
+            observed, chance, false = _refitted_deviances(model, fit, rows, replicates, seed, client, report)
+            more["false discovery rate of AICc"] = false
 
-    def statistic(outcome: Outcome) -> np.ndarray:
-        nll = np.atleast_2d(np.where(outcome["status"] == CONVERGED, outcome["nll"], np.nan))
-        return np.maximum(2 * (nll[:, 0] - np.fmin.reduce(nll[:, 1:], axis=1)), 0)
-
-    observed, chance = float(statistic(real)[0]), statistic(simulated)
     usable = chance[~np.isnan(chance)]
     p = float((1 + np.sum(usable >= observed)) / (1 + len(usable))) if np.isfinite(observed) else np.nan
-    aicc = _aicc(simulated, fit.n)
-    false = float(np.mean(np.fmin.reduce(aicc[:, 1:], axis=1) < aicc[:, 0]))
     weak = f"Weak breakpoint: a search of data with no change in {year} does as well with chance {p:.2f}."
-    warnings = [Caveat("weak_breakpoint", weak, "Do not claim that change.", brief=True)] * (not p <= 0.05) + losses(
-        np.isnan(chance)
+    warnings = [Caveat("weak_breakpoint", weak, "Do not claim that change.", brief=True)] * (not p <= 0.05)
+    return Diagnostic(
+        title + ", allowing for yearly noise" * noise,
+        {"deviance": observed, "p value": p} | more,
+        {"replicate": np.arange(1, replicates + 1), "deviance": chance},
+        (*warnings, *losses(np.isnan(chance))),
     )
-    summary = {"deviance": observed, "p value": p, "false discovery rate of AICc": false}
-    title = f"Breakpoint {year}, searched over {len(years)} years from {years[0]} to {years[-1]}"
-    return Diagnostic(title, summary, {"replicate": np.arange(1, replicates + 1), "deviance": chance}, tuple(warnings))
 
 
 def model_recovery(
