@@ -40,7 +40,11 @@ class Deviations(Effect):
             if len(self.years) < 2 or self.years[-1] < self.years[0]:
                 raise InputError(f"{self.name}: years must be (first, last), not {self.years!r}.")
             self.span = self.years = int(self.years[0]), int(self.years[-1])
-            self.innovations = self._innovations(*self.span)
+
+    def __check_init__(self) -> None:
+        # Equinox warns of any array that `__post_init__` puts in a field of its own, taking it for a derived value.
+        if self.span is not None:
+            object.__setattr__(self, "innovations", self._innovations(*self.span))
 
     def _innovations(self, first: int, last: int) -> Parameter:
         labels = tuple(str(year) for year in range(first, last + 1))
