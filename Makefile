@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run quick test lint
+.PHONY: run quick test lint site
 
 run: .venv/core
 	$(BIN)/jaxleslie grid holmes --out results/holmes --open
@@ -17,6 +17,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+site: .venv/site
+	$(BIN)/mkdocs build --config-file docs/site/mkdocs.yml
+	@echo "Open build/site/index.html"
+
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e .
@@ -26,3 +30,7 @@ lint: .venv/dev
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e ".[dev]"
 	touch $@ .venv/core
+
+.venv/site: .venv/core docs/site/requirements.txt
+	$(BIN)/pip install --quiet -r docs/site/requirements.txt
+	touch $@
