@@ -27,6 +27,7 @@ from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.layout import Layout
 from jaxleslie._parameters.parameter import parameters_in
 from jaxleslie._parameters.prior import Prior, weak_prior
+from jaxleslie._parameters.tree import evolve
 
 Terms = Float[np.ndarray, "draw term"]
 Variances = Float[np.ndarray, "draw variance"]
@@ -120,12 +121,22 @@ def _names_in(tree: Any) -> set[str]:
     return {spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements()}
 
 
+def _prepared(opened: Flexible, counts: Counts) -> Task:
+    """With removals, starting values take a search. It is made without the yearly values, which would slow it."""
+    model, yearly = opened.model, {name for walk in opened.walks for name in walk.effects} | set(opened.noise_means)
+    if not any(effect.rate == "removals" for effect in model.effects):
+        return prepare(model, counts)
+    calm = prepare(evolve(model, effects=tuple(e for e in model.effects if e.name not in yearly), terms=()), counts)
+    starts = {name: value for name, value in zip(calm.layout.names, calm.start, strict=True) if name}
+    return prepare(model.with_values(starts), counts, rescale=False)
+
+
 class Unknowns:
     """Terms are ordered steps, deviations, others; variances are ordered step sizes, then the model's own."""
 
     def __init__(self, opened: Flexible, counts: Counts, priors: Priors, dates: range) -> None:
         self.opened, self.walks, self.priors, self.dates = opened, opened.walks, priors, dates
-        self.task = task = prepare(opened.model, counts)
+        self.task = task = _prepared(opened, counts)
         self.kernels, names = _kernels(task.objective), task.layout.names
         for slot in np.flatnonzero(task.whole & task.free)[:1]:
             raise InputError(f"{names[slot]} is a whole number, which `changes` cannot average over. Fix it.")
