@@ -7,12 +7,23 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxleslie._bayes.posterior import Posterior
+from jaxleslie._caveats import having
 from jaxleslie._changes.result import ANY, Changes
 from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.likelihood import population_years
 from jaxleslie._search.ranking import Grid
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie.plot._axes import chosen, colour, label_years, make_panels, plain, returned
+
+
+def _method(result: Any) -> dict[str, Any]:
+    """Ask for adjusted limits if a fit, or a grid's best, says that its Wald limits are too narrow."""
+    warnings = (result.best if isinstance(result, Grid) else result).warnings
+    return {"method": "adjusted"} if having(warnings, "small_sample") else {}
+
+
+def _label_band(ax: Axes, level: float) -> None:
+    ax.legend(ax.collections[-1:], [f"{100 * level:g}% adjusted limits"], frameon=False, fontsize="small")
 
 
 def _shade_changes(ax: Axes, result: Changes, quantity: str) -> None:
@@ -25,12 +36,13 @@ def _shade_changes(ax: Axes, result: Changes, quantity: str) -> None:
 
 
 def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
-    """Observations, with the fitted line and its confidence band.
+    """Observations, with the fitted line and its confidence band, which is adjusted if the sample is small.
 
     `series` may also be "total", the whole population. For `Changes`, a year's tint is its probability of a change.
     Marked animals show as the number met each year; broods and fates, for each animal followed.
     """
-    table = result.predictions(level=level)
+    adjusted = _method(result)
+    table = result.predictions(level=level, **adjusted)
     parts = {part.name: part for part in result.model.observations}
     observed = [name for name in parts if name in set(table.quantity)]
     names = chosen(series or observed or None, list(table.quantity), "series")
@@ -50,6 +62,8 @@ def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float =
             own.axvline(year, color="0.75", linestyle=":", linewidth=1, zorder=0)
         own.set_ylim(0, min(own.get_ylim()[1], 2.5 * highest))
         label_years(own, name)
+    if adjusted:
+        _label_band(panels[0], level)
     return returned(panels)
 
 
@@ -58,9 +72,11 @@ def rates(
 ) -> Any:
     """Each effect, and the long-run growth rate, over time. For a grid they are model-averaged.
 
+    Limits are adjusted if the sample is small.
     For `Changes` they are the lasting values, and a year's tint is its probability of a change.
     """
-    table = (result.averaged_rates if isinstance(result, Grid) else result.rates)(level=level)
+    adjusted = _method(result)
+    table = (result.averaged_rates if isinstance(result, Grid) else result.rates)(level=level, **adjusted)
     names = chosen(quantities, list(table.quantity), "quantity")
     panels = make_panels(ax, len(names))
     for own, name in zip(panels, names, strict=True):
@@ -76,6 +92,8 @@ def rates(
         if name.startswith("growth_rate"):
             own.axhline(1, color="0.6", linewidth=0.8, zorder=0)
         label_years(own, name)
+    if adjusted:
+        _label_band(panels[0], level)
     return returned(panels)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -16,4 +18,22 @@ def test_plots_take_and_return_axes(small):
     assert jl.plot.rates(small).shape == (3,)
     with pytest.raises(jl.InputError, match="2 panels"):
         jl.plot.residuals(small, ax=axes[2])
+    plt.close("all")
+
+
+def band(axes):
+    heights = axes.collections[0].get_paths()[0].vertices[:, 1]
+    return heights.min(), heights.max()
+
+
+@pytest.mark.slow
+def test_a_small_sample_is_drawn_with_adjusted_limits_and_says_so(small):
+    warned = replace(small, notes=(jl.Caveat("small_sample", "Few observations.", ""),))
+    assert "small_sample" not in [own.code for own in small.warnings]
+    for plot, table, name in ((jl.plot.rates, small.rates, "survival"), (jl.plot.fit, small.predictions, "young")):
+        for fit, method in ((small, "wald"), (warned, "adjusted")):
+            axes, rows = plot(fit, name), table(method=method).query("quantity == @name")
+            assert band(axes) == (rows.lower.min(), rows.upper.max())
+            labels = [text.get_text() for text in axes.get_legend().texts] if axes.get_legend() else []
+            assert labels == ["95% adjusted limits"] * (method == "adjusted")
     plt.close("all")
