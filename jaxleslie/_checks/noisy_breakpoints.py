@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.deviations import Deviations
-from jaxleslie._dynamics.effect import Effect
+from jaxleslie._dynamics.effect import CHANCES, Effect
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.fit_record import Optimum
@@ -27,6 +27,7 @@ from jaxleslie._estimation.objective import Objective
 from jaxleslie._model import likelihood
 from jaxleslie._model.model import Model, follows_model
 from jaxleslie._model.terms import Penalty
+from jaxleslie._observation.tallies import Tallies
 from jaxleslie._parameters.parameter import has_free, strip
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 
@@ -44,7 +45,7 @@ def _deviations(step: Steps, rule: str, **options: Any) -> Deviations:
 
 
 def _noise_rule(step: Steps) -> str:
-    return "logit" if step.rate in ("survival", "linked") else "uniform"
+    return "logit" if step.rate in (*CHANCES, "linked") else "uniform"
 
 
 def with_noise(model: Model) -> Model:
@@ -86,7 +87,9 @@ def _slopes(objective: Objective, x: Any, inputs: Any, added: tuple[Deviations, 
 
 
 def can_linearise(fit: Optimum) -> bool:
-    return not fit._task.noisy and all(type(term) is Penalty for term in fit.model.terms)
+    """Not with process noise, nor with data that have no independent, nearly normal residuals."""
+    tallied = any(isinstance(part.error, Tallies) for part in fit.model.observations)
+    return not (fit._task.noisy or tallied) and all(type(term) is Penalty for term in fit.model.terms)
 
 
 @float64

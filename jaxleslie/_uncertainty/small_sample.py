@@ -53,7 +53,7 @@ def _sources(optimum: Optimum) -> Iterator[Source]:
 
     for part in optimum.model.observations:
         series = optimum.counts[part.name]
-        size = series.weight.sum() * (np.shape(series.values)[1] - 1 if np.ndim(series.values) == 2 else 1)
+        size = series.weight.sum() * np.prod(np.shape(series.values)[1:])  # shares, which count less, have no sd
         spread = (f"sd of {part.name}",) if part.name in optimum.series_sd else estimated(part.error)
         yield Source(part.name, size, spread, isinstance(part.error, Gaussian) and not series.has_errors)
     for effect in optimum.model.effects:
