@@ -55,8 +55,6 @@ def changes(
     """
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, not {type(model).__name__}. `load` returns (model, counts).")
-    if model.by_chance:
-        raise InputError("`changes` cannot take `demographic` variance or an `Initial.sd`. Its yearly noise stands in.")
     at_least(draws, 50, "draws")
     at_least(seed, 0, "seed")
     if draws > MOST_DRAWS:

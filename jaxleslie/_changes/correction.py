@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxleslie._changes.kernels import in_lanes
 from jaxleslie._changes.linear import Linear
-from jaxleslie._changes.unknowns import Terms, Variances, in_lanes
+from jaxleslie._changes.unknowns import Terms, Variances
 from jaxleslie._changes.walks import log_step_prior
 
 TOLERANCE = 0.02
@@ -61,7 +62,7 @@ def corrected(linear: Linear, sds: Terms, variances: Variances, rng: np.random.G
         # Past a bound the model is continued in a straight line. Such a draw has no weight, but must settle to know it.
         terms = unknowns.clipped(free)
         outputs, total, x, z = in_lanes(unknowns.kernels.value, unknowns.recipe, terms, variances[rows])
-        miss = root[rows] * (linear.actual(outputs) + (free - terms) @ slopes.T - aim[rows]) - pull[rows]
+        miss = root[rows] * (linear.actual(terms, outputs) + (free - terms) @ slopes.T - aim[rows]) - pull[rows]
         inside = (free == terms).all(axis=1)
         return terms, outputs, total, x, z, inside, miss, np.nan_to_num((miss**2).sum(axis=1), nan=np.inf)
 

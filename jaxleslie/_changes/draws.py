@@ -1,18 +1,19 @@
 """Posterior draws as vectors of a prepared task, and what the model gives for each."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleslie._changes.unknowns import in_lanes
+from jaxleslie._changes.kernels import in_lanes
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task
+from jaxleslie._model.state_form import state_size
 from jaxleslie._parameters.tree import evolve, float64
 from jaxleslie._uncertainty.delta_method import Summary, yearly_rates
 
@@ -27,16 +28,22 @@ class Draws(NamedTuple):
 
 @lru_cache(maxsize=32)
 def _kernel(objective: Objective, summary: Summary) -> Callable[..., Any]:
-    def one(inputs: Array, x: Array, z: Array) -> Any:
-        return summary(*objective.parts(x, inputs, z))
+    def one(inputs: Array, x: Array, z: Array, *chance: Array) -> Any:
+        return summary(*objective.parts(x, inputs, z), *chance)
 
-    return quick_jit()(jax.vmap(one, (None, 0, 0)))
+    return quick_jit()(lambda inputs, *lanes: jax.vmap(partial(one, inputs))(*lanes))
 
 
 @float64
-def over_draws(groups: Sequence[Draws], summary: Summary) -> dict[str, np.ndarray]:
-    """`summary(model, counts)` for every draw, the groups' in turn."""
-    parts = [in_lanes(_kernel(task.objective, summary), task.inputs, x, z) for task, x, z in groups]
+def over_draws(groups: Sequence[Draws], summary: Summary, chance: bool = False) -> dict[str, np.ndarray]:
+    """`summary(model, counts)` for every draw, the groups' in turn.
+
+    With `chance` it is also given a standard normal draw of the state, as `likelihood.history` takes.
+    """
+    parts, rng = [], np.random.default_rng(0)
+    for task, x, z in groups:
+        more = [rng.standard_normal((len(x), state_size(task.model)))] if chance else []
+        parts.append(in_lanes(_kernel(task.objective, summary), task.inputs, x, z, *more))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 

@@ -99,10 +99,11 @@ def middle(calendar: Calendar) -> int:
 
 
 def separable(kept: Kept, calendar: Calendar, information: np.ndarray) -> bool:
-    """If there was a change, whether some rate surely shared in it. If not, whether a detectable change in one
+    """If there was a change, whether some rate surely moved one way. If not, whether a detectable change in one
     rate would still stand two standard errors clear with the others free to mimic it."""
     if kept.changed.mean() > 0.5:
-        return bool(kept.stepping[kept.changed].any(axis=2).mean(axis=0).max() >= 0.9)
+        moved = np.cumsum(kept.steps[kept.changed, :, 1:], axis=2)
+        return calendar.walks == 1 or bool(max((side * moved > 0).mean(axis=0).max() for side in (-1, 1)) >= 0.9)
     own = information[:, middle(calendar)].mean(axis=0) + 1e-9 * np.eye(calendar.walks)
     return bool(np.all(np.diag(np.linalg.inv(own)) * np.diag(own) <= (DETECTABLE / 2) ** 2))
 
@@ -119,7 +120,7 @@ def _noise(kept: Kept, effect: str) -> float:
         if noise.rule in ("logit", "add"):
             felt = rates_felt(next(own for own in task.model.effects if own.name == effect), task.model)
             rate = felt.sum() / max(np.count_nonzero(felt), 1)
-            sd = sd * (max(1 - rate, 0) if noise.rule == "logit" else 1 / rate)
+            sd = sd * (max(1 - rate, 0) if noise.rule == "logit" else 1 / (rate or 1))
         found.append(sd)
     return float(np.median(np.concatenate(found)))
 
@@ -147,7 +148,8 @@ def growth(kept: Kept) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         exact[:, unknowns.level_slots] = task.start[unknowns.level_slots]
         as_table.append(Draws(task, exact, z))
     found, plain = over_draws(kept.groups, lasting_rates), over_draws(as_table, lasting_rates)
-    names = list(found)[-len(kept.groups[0].task.model.axes.regions) :]
+    effects = [effect.name for effect in kept.groups[0].task.model.effects]
+    names = [name for name in found if name.startswith("growth_rate") and name not in effects]
     return {name: found[name][:, -1] for name in names}, {name: found[name][:, 0] / plain[name][:, 0] for name in names}
 
 

@@ -77,7 +77,7 @@ class Changes(Displayed):
 
     def predictions(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Each series' prediction and the total population in every year, yearly noise included."""
-        return self._bands(yearly_predictions, level)
+        return self._bands(yearly_predictions, level, self.model.by_chance)
 
     def estimates(self) -> "pd.DataFrame":
         """Medians and 95% limits of growth now, the life table's errors, and the model's other parameters and sds."""
@@ -112,9 +112,9 @@ class Changes(Displayed):
         """What a forecast starts from: draws grouped by life table, and the warnings that it must carry."""
         return some_of(self._groups, size, np.random.default_rng(seed)), having(self.warnings, *UNSOUND)
 
-    def _bands(self, summary: Summary, level: float) -> "pd.DataFrame":
+    def _bands(self, summary: Summary, level: float, chance: bool = False) -> "pd.DataFrame":
         check_level(level)
-        found = over_draws(self._groups, summary)
+        found = over_draws(self._groups, summary, chance)
         paths, length = np.hstack(list(found.values())), next(iter(found.values())).shape[1]
         years = years_of(self._task.model, self.counts)[:length]
         median, lower, upper = band(paths, level).values()

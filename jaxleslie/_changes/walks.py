@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxleslie._changes.priors import Priors, is_survival, normal_below
 from jaxleslie._demography.schedule import evaluate
 from jaxleslie._dynamics.deviations import Deviations
-from jaxleslie._dynamics.effect import Effect
+from jaxleslie._dynamics.effect import DETECTION, FLOWS, Effect
 from jaxleslie._dynamics.rates import _base, _weights
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._errors import InputError
@@ -100,6 +100,8 @@ def _factor_names(model: Model, years: range) -> dict[str, str]:
 
 def rates_felt(effect: Effect, model: Model) -> Float[np.ndarray, " rate"]:
     """The life table's rates among the animals that an effect acts on."""
+    if effect.rate in (*FLOWS, *DETECTION):  # the table has no such rate, and a chance is taken to be even
+        return np.array([0.5 * (effect.rule == "logit")])
     base: Any = np.asarray(_base(evaluate(model.life_table), model.axes, effect.rate))
     rates, weights = np.broadcast_arrays(base, _weights(effect, base, model.axes))
     return rates[weights > 0]
@@ -110,7 +112,10 @@ def _typical(effect: Steps, model: Model) -> float:
         return 1.0
     felt = rates_felt(effect, model)
     if not felt.any():
-        raise InputError(f"{effect.name} acts on a rate of 0, which gives no scale for the size of a change.")
+        raise InputError(
+            f"{effect.name} acts on a rate that is 0 in the life table, which gives no scale for the size of a change. "
+            'Give the rate a level with another effect, and this one the rule "uniform".'
+        )
     if effect.rule == "set":
         before = model.effects[: [e.name for e in model.effects].index(effect.name)]
         hidden = any(e.rate == effect.rate and (e.mask(model.axes) * effect.mask(model.axes)).any() for e in before)

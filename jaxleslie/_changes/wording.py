@@ -21,8 +21,12 @@ def _percent(share: float) -> str:
     return f"{abs(share):.1%}" if abs(share) < 0.0295 else f"{abs(share):.0%}"
 
 
+def _side(change: float) -> str:
+    return "lower" if change < 0 else "higher"
+
+
 def _limits(lower: float, upper: float) -> str:
-    return "95% limits " + " to ".join("-+"[int(x > 0)] * bool(x) + _percent(x) for x in (lower, upper))
+    return "95% limits " + " to ".join("-+"[int(x > 0)] + _percent(x) if x else "0%" for x in (lower, upper))
 
 
 def _listed(items: Sequence[str], word: str = "and") -> str:
@@ -56,12 +60,22 @@ def _verdict(kept: Kept, calendar: Calendar) -> str:
     return f"There was {how} a lasting change in the rates (probability {chance}), {when}."
 
 
-def _sizes(effects: Columns) -> list[str]:
+def _on_the_way(kept: Kept, calendar: Calendar, effect: str) -> str:
+    """A clear swing in a rate that has since been largely undone, which its overall change would hide."""
+    ratios = kept.ratios(next(i for i, walk in enumerate(kept.unknowns[0].walks) if effect in walk.effects))
+    lower, median, upper = np.quantile(ratios / ratios[:, :1] - 1, [0.025, 0.5, 0.975], axis=0)
+    peak = int(np.abs(median).argmax())
+    if lower[peak] * upper[peak] <= 0 or median[-1] / median[peak] > 0.5:
+        return ""
+    return f", after being {_percent(median[peak])} {_side(median[peak])} in {calendar.dates[peak]}"
+
+
+def _sizes(kept: Kept, calendar: Calendar, effects: Columns) -> list[str]:
     moved, unclear = [], []
     for name, probability, change, lower, upper in zip(*list(effects.values())[:5], strict=True):
         if probability >= LIKELY:
-            side = "lower" if change < 0 else "higher"
-            moved.append(f"{name} is {_percent(change)} {side} ({_limits(lower, upper)})")
+            size = f"{_percent(change)} {_side(change)}" if change else "no different"
+            moved.append(f"{name} is {size} ({_limits(lower, upper)}{_on_the_way(kept, calendar, name)})")
         else:
             unclear.append(f"{name} ({_chance(probability)})")
     if not moved:
@@ -79,6 +93,7 @@ def _growth(model: Model, now: dict[str, np.ndarray]) -> str:
     left_out = {
         "crowding": model.density,
         "removals": any(effect.rate == "removals" for effect in model.effects),
+        "immigration": any(effect.rate in ("immigrants", "immigration") for effect in model.effects),
         "movement": model.movement,
     }
     before = _listed([name for name, present in left_out.items() if present])
@@ -96,7 +111,7 @@ def summary(
 ) -> str:
     effects, probability = tables["effects"], kept.changed.mean()
     sentences = [] if sound else ["Do not rely on these figures until the warnings are dealt with."]
-    sentences += [_verdict(kept, calendar), *_sizes(effects)]
+    sentences += [_verdict(kept, calendar), *_sizes(kept, calendar, effects)]
     if probability < LIKELY:
         falls = [
             f"{_percent(fall)} in {name}" if fall < 0.9 else f"any size in {name}"
@@ -106,7 +121,8 @@ def summary(
         sentences.append(f"A fall in {year} of up to {_listed(falls, 'or')} could have been missed.")
     if not separable:
         sentences.append(f"These counts cannot tell {_listed(effects['effect'])} apart.")
-    sentences.append(_growth(model, now))
+    if now:
+        sentences.append(_growth(model, now))
     if noise := [
         f"{_percent(sd)} in {name}" for name, sd in zip(effects["effect"], effects["noise"], strict=True) if sd
     ]:

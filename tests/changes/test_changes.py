@@ -46,6 +46,18 @@ def test_it_restores_and_plots(fall, tmp_path):
     plt.close("all")
 
 
+def test_a_fall_that_was_undone_is_not_hidden():
+    factor = np.where((toy.YEARS >= 2007) & (toy.YEARS < 2015), 0.85, 1)
+    truth = toy.model(
+        effects=[jl.Known("dip", "survival", years=toy.YEARS, data=factor, rule="uniform")], breakpoints=()
+    )
+    errors = np.exp(0.03 * np.resize([1, -1, -1, 1], len(toy.YEARS)))
+    exact = truth.predict(toy.YEARS)
+    counts = jl.Counts(toy.YEARS, {"young": exact["young"] * errors, "older": exact["older"] / errors})
+    summary = jl.changes(toy.model(), counts, draws=100).summary
+    assert "around 2007 and 2015" in summary and "after being 15% lower" in summary
+
+
 def test_no_change_comes_with_what_could_have_been_missed(balanced):
     still = jl.changes(toy.model(), balanced(survival=1, birth=1))
     assert still.probability < 0.2 and "no lasting change" in still.summary and "missed" in still.summary
@@ -116,3 +128,16 @@ def test_a_model_of_many_parts():
     assert last.upper["old"] < -0.4 and last.estimate["yearling"] == last.estimate["old"]
     sds = {name for name in result.estimates().name if name.endswith("_sd")}
     assert sds == {"weather_sd", "birth_noise_sd"}  # survival has noise already
+
+
+def test_marked_animals_broods_and_demographic_variance():
+    """The example was simulated with no step. Then its broods are cut by two fifths from 2017."""
+    model, counts = jl.load("ringing")
+    model = model.replace(effects=[*model.effects, jl.Steps("birth", "fecundity")])
+    still = jl.changes(model, counts, draws=100)
+    assert still.sound and still.probability < 0.5 and "leaving out immigration" in still.summary
+    broods = counts["fledglings"]
+    fewer = np.round(broods.values * np.where(np.array(broods.years) >= 2017, 0.6, 1))
+    fall = jl.changes(model, counts.with_values({"fledglings": fewer}), draws=100)
+    birth = fall.table().iloc[0]
+    assert fall.sound and fall.probability > 0.9 and birth.lower < -0.4 < birth.upper < -0.1

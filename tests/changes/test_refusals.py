@@ -38,7 +38,7 @@ def test_bad_arguments_are_named(options, words):
         (lambda: toy.model(terms=[jl.Penalty("p", of="birth[2012]", mean=1, sd=0.1)]), r"uses birth\[2012\]"),
         (lambda: toy.model().set("birth", upper=0.9), "assume a change"),
         (lambda: toy.model(effects=[jl.Steps("s", "survival", rule="set")]), 'rule "set"'),
-        (lambda: toy.model(likelihood="kalman", demographic=True), "demographic"),
+        (lambda: toy.model(effects=[jl.Steps("h", "harvest", rule="set")]), "0 in the life table"),
     ],
 )
 def test_what_it_cannot_do_is_refused(model, words):
