@@ -5,6 +5,7 @@ import dataclasses
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,6 +29,8 @@ class Impact(Effect):
     peak_ages: Any = static(default=None)
     young: Value = None
     old: Value = None
+    # The calendar year of year 0, in a model whose years are counted from its first.
+    origin: Any = eqx.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,7 +51,7 @@ class Impact(Effect):
     def shape(self, years: Float[Array, " year"]) -> Float[Array, " year"]: ...
 
     def values(self, years: Years) -> Float[Array, " year"]:
-        return 1 - self.magnitude * self.shape(jnp.asarray(years, float))
+        return 1 - self.magnitude * self.shape(jnp.asarray(years, float) + (0 if self.origin is None else self.origin))
 
     def weights(self, axes: Axes) -> Float[Any, "region stage age"]:
         if self.peak_ages is None:

@@ -74,7 +74,8 @@ def _polish(task: Task, x: Vector, refine: bool) -> Any:
 def _polish_centred(task: Task, x: Vector, refine: bool) -> Any:
     """`_polish`, and None; or, where covariates need a basis, also that and the gradient and Hessian in it."""
     if (found := task.basis(x[None])) is None:
-        return *_polish(task, x, refine), None
+        return *_polish(task.in_common(), x, refine), None
+    task = task.in_common()
     basis, inverse = found[0], np.linalg.inv(found[0])
     centred = replace(task, objective=cast(Objective, Centred(task.objective)), inputs=join_inputs(task.inputs, basis))
     u, ((value, gradient, hessian), (*mode, slope)) = _polish(centred, coordinates(basis, x), refine)
@@ -121,7 +122,10 @@ def conclude(
         code = CONVERGED if curvature.minimum else SADDLE
     elif stopped:
         code = ITERATION_LIMIT if trained else STALLED
-    spreads, residuals, shortfall = to_numpy(_describe(task.objective, x, task.inputs, z))
+    work, common = task.in_common(), task.common
+    spreads, residuals, shortfall = to_numpy(_describe(work.objective, x, work.inputs, z))
+    residuals = {name: own[common.surveys[name]] if common else own for name, own in residuals.items()}
+    shortfall = shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
@@ -139,13 +143,19 @@ def conclude(
     if task.noisy and code in (CONVERGED, DEGENERATE):
         notes = [
             *collapse(task, x, code == DEGENERATE),
-            *(straying(task, x, z, curvature) if code == CONVERGED else ()),
+            *(straying(work, x, z, curvature) if code == CONVERGED else ()),
             *notes,
         ]
 
     if code != DEGENERATE and not trained:
         notes = [*runaways(task, x, value, curvature, code == CONVERGED), *notes]
-    notes = [*notes, *capping(task, x, z)]
+    notes = [*notes, *capping(work, x, z)]
+    if common:
+        z, latent_covariance, slope = (
+            z[common.latent],
+            latent_covariance[np.ix_(*[common.latent] * 2)],
+            slope[common.latent],
+        )
 
     free = task.free
     return cls(

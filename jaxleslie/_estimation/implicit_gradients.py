@@ -1,7 +1,6 @@
 """The fitted optimum as a differentiable function of the data and of every fixed input."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxleslie._compile import quick_jit
+from jaxleslie._compile import bounded_jit, quick_jit
 from jaxleslie._errors import InputError, choose
 from jaxleslie._estimation.central_intervals import wald
 from jaxleslie._estimation.fit_record import Optimum
@@ -53,7 +52,7 @@ def optimum(model: Model, counts: Counts, *, iterations: int = 200) -> Model:
     return latent.insert(layout.wiring.insert(model, x), z)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit(0, 1)
 def _solve(objective: Objective, iterations: int, start: Vector, lower: Vector, upper: Vector, inputs: Array) -> Any:
     state = minimise_one(objective, *lax.stop_gradient((start, lower, upper, inputs)), iterations)
     held = pressed(state.x, state.gradient, state.lower, state.upper) | (state.scale == 0)

@@ -90,7 +90,8 @@ def straying(task: Task, x: Vector, z: Any, curvature: Curvature) -> list[Caveat
     if isinstance(objective, Filtered) or task.model.by_chance:
         counted = (part for part in task.model.observations if part.sees_animals and isinstance(part.error, Poisson))
         few = [part.name for part in counted if np.quantile(task.counts[part.name].values, 0.25) < FEW]
-    if task.model.demographic and to_numpy(_totals(objective, x, task.inputs, z)).min() < FEW:
+    years = len(likelihood.years_of(task.model, task.counts))
+    if task.model.demographic and to_numpy(_totals(objective, x, task.inputs, z))[:years].min() < FEW:
         few.append("the population")
     if few:
         message = (

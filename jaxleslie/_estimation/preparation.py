@@ -16,6 +16,7 @@ from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Covariates
 from jaxleslie._errors import InputError
 from jaxleslie._estimation import centring
+from jaxleslie._estimation.common_shape import Common, can_share, real_latents, reshaped
 from jaxleslie._estimation.integration import objective_for
 from jaxleslie._estimation.laplace import Marginal
 from jaxleslie._estimation.objective import Objective
@@ -37,6 +38,8 @@ from jaxleslie._solve.search import Cells
 
 Vector = Float[np.ndarray, " parameter"]
 ESTIMATED = ("real", "whole")
+SMALL_JOB = 100
+"""Past this many models, the padding of the common shape would cost more than a compilation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,7 @@ class Task:
     """`inputs` packs the model with all that does not depend on a parameter already worked out.
 
     The vectors hold every slot of `layout`; a slot that is not estimated has equal bounds.
+    Small jobs are solved in the `common` shape, if there is one, so that they need no compiling of their own.
     """
 
     model: Model
@@ -54,6 +58,7 @@ class Task:
     start: Vector
     lower: Vector
     upper: Vector
+    common: Common | None = None
 
     @property
     def free(self) -> np.ndarray:
@@ -97,7 +102,16 @@ class Task:
     def effort(self, lanes: int = 1, iterations: int = 500, tolerance: float = 1e-7) -> Effort:
         narrow = self.objective.cpu_width if jax.default_backend() == "cpu" else 0
         rebase = partial(centring.bases, self.designs) if self.designs else None
-        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase)
+        stand_in = self.common.stand_in if self.common and lanes <= SMALL_JOB else None
+        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase, stand_in)
+
+    def in_common(self) -> "Task":
+        """The task with the common shape's objective and inputs. Its model and counts stay the user's."""
+        if self.common is None:
+            return self
+        task = replace(self, objective=self.common.objective, inputs=self.common.inputs, common=None)
+        vars(task)["designs"] = []  # they hold places in the original inputs
+        return task
 
     @cached_property
     def designs(self) -> list[centring.Design]:
@@ -216,35 +230,49 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
                     )
 
 
+def _packed(model: Model, counts: Counts, layout: Layout) -> tuple[Objective, np.ndarray, Vector]:
+    """The objective, its inputs, and the vector of the model's own values."""
+    tree, wiring = (anonymous(model), counts), Layout.of(model, ESTIMATED).wiring
+    latent = Layout.of(model, ("latent",)).wiring if likelihood.innovations(model) else Wiring(0, ())
+    objective = objective_for(model, counts, layout, tree, wiring, latent)
+    return objective, Packing.pack(tree), wiring.gather(jax.tree.leaves(tree))
+
+
 @float64
 def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     """Lay out a model for the solver."""
     model, counts = to_numpy(bind(model, counts))
-    lean = evolve(model, life_table=renamed(model.life_table, ""))
     data = evolve(counts, last_year=0)
-    survey = to_numpy(_survey(anonymous(lean), data))
+    padded, dense, surveys = reshaped(model, data) if can_share(model) else (model, data, {})
+    survey = to_numpy(_survey(anonymous(evolve(padded, life_table=renamed(model.life_table, ""))), dense))
+    predicted = {name: own[surveys.get(name, slice(None))] for name, own in survey["predicted"].items()}
     _check_steps(model, survey["limits"])
     if not np.isfinite(survey["shape"]).all() or (
         survey["table"].births.sum() == 0 and model.initial.structure is None and model.initial.ratio is None
     ):
         raise InputError("The life table has no stable age structure, as nothing breeds. Give Initial a `structure`.")
 
+    worked_out: dict[str, Any] = {"life_table": renamed(model.life_table, "")}
     if not (
         has_free(model.life_table)
         or parameters_in((model.initial.structure, model.initial.ratio))
         or has_own_terms(model)
     ):
-        lean = evolve(model, life_table=survey["table"], initial=evolve(model.initial, structure=survey["shape"]))
-    tree = anonymous(lean), data
-    layout, packed = Layout.of(model, ESTIMATED), Layout.of(lean, ESTIMATED).wiring
-    latent = Layout.of(lean, ("latent",)).wiring if likelihood.innovations(model) else Wiring(0, ())
-    x = packed.gather(jax.tree.leaves(tree))
+        worked_out = {"life_table": survey["table"], "initial": evolve(model.initial, structure=survey["shape"])}
+    layout, lean = Layout.of(model, ESTIMATED), evolve(model, **worked_out)
+    objective, inputs, x = _packed(lean, data, layout)
+    common = None
+    if surveys:
+        shared, shared_inputs, _ = _packed(evolve(padded, **worked_out), dense, layout)
+        # A dense Laplace fit would pay dearly for the added years' latent variables.
+        if type(shared) is type(objective) is not Marginal:
+            latent = real_latents(model, padded)
+            common = Common(shared, shared_inputs, surveys, latent, (objective, inputs), (lean, data))
     lower, upper = bounds(model, layout, survey["limits"], x)
     if rescale:
-        factors = rescaling(model, counts, survey["predicted"], survey["crowds"])
+        factors = rescaling(model, counts, predicted, survey["crowds"])
         x = x * np.array([factors.get(name, 1.0) for name in layout.names])
-    objective = objective_for(model, counts, layout, tree, packed, latent)
-    task = Task(model, counts, layout, objective, Packing.pack(tree), np.clip(x, lower, upper), lower, upper)
+    task = Task(model, counts, layout, objective, inputs, np.clip(x, lower, upper), lower, upper, common)
     return _large_enough(task) if rescale and any(e.rate == "removals" for e in model.effects) else task
 
 

@@ -78,7 +78,8 @@ def capping(task: Task, x: Vector, z: Vector) -> list[Caveat]:
     """A warning if survival passes 1 in the fitted years, or if the fitted process error would often take it there."""
     if not _may_be_capped(task.model):
         return []
-    fitted, *possible = np.asarray(_capped_years(task.objective, x, z, task.inputs))
+    steps = len(likelihood.years_of(task.model, task.counts)) - 1
+    fitted, *possible = np.asarray(_capped_years(task.objective, x, z, task.inputs))[:, :steps]
     if fitted.size and possible and np.mean(possible) > OFTEN:
         found = f"process error takes survival past 1 in {np.mean(possible):.0%} of years"
     elif fitted.any():

@@ -1,7 +1,6 @@
 """The model: a life table, what changes it, and what was observed."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, Self, TypeGuard
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxleslie._compile import bounded_jit
 from jaxleslie._demography.schedule import Schedule, Table
 from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.density import DensityDependence
@@ -213,7 +213,7 @@ def anonymous(model: Model) -> Model:
     return plain
 
 
-@partial(jax.jit, static_argnums=1)
+@bounded_jit(1)
 def _project(model: Model, years: tuple[int, ...], key: PRNGKeyArray | None) -> Census:
     first = min(years) if model.first_year is None else model.first_year
     everything = likelihood.run(unwrap(model), range(first, max(years) + 1), lambda census: census, key)
@@ -222,7 +222,7 @@ def _project(model: Model, years: tuple[int, ...], key: PRNGKeyArray | None) -> 
     return jax.tree.map(lambda x: x[np.array(years) - first], everything)
 
 
-@partial(jax.jit, static_argnums=2)
+@bounded_jit(2)
 def _smoothed(model: Model, counts: Counts, years: tuple[int, ...]) -> Census:
     model, counts = unwrap((model, counts))
     modelled, past = likelihood.years_of(model, counts), likelihood.history(model, counts, lambda census: census)
@@ -231,22 +231,22 @@ def _smoothed(model: Model, counts: Counts, years: tuple[int, ...]) -> Census:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[:-1], b])[np.array(years) - modelled[0]], past, future)
 
 
-@partial(jax.jit, static_argnums=1)
+@bounded_jit(1)
 def _predict(model: Model, surveys: tuple[tuple[str, tuple[int, ...]], ...]) -> dict[str, Array]:
     return likelihood.predict(unwrap(model), dict(surveys))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@bounded_jit(1, 2)
 def _rates(model: Model, year: int, region: int) -> Schedule:
     return jax.tree.map(lambda x: x[0], likelihood.schedules(unwrap(model), [year], region, lambda rates: rates))
 
 
-@partial(jax.jit, static_argnums=2)
+@bounded_jit(2)
 def _log_likelihood(model: Model, counts: Counts, driven: tuple[Driver, ...]) -> Float[Array, ""]:
     model, counts = unwrap((model, counts))
     return -(likelihood.filtered_loss(model, counts, driven) if driven else likelihood.loss(model, counts)).nll
 
 
-@partial(jax.jit, static_argnums=3)
+@bounded_jit(3)
 def _simulate(model: Model, counts: Counts, key: PRNGKeyArray, demographic: bool) -> Counts:
     return likelihood.simulate(*unwrap((model, counts)), key, demographic, process=True)

@@ -49,13 +49,15 @@ COLD, WARM = (6, 0.1), (2, 0.01)
 class Effort:
     """`iterations` is the most evaluations a lane may use; `width` is the lanes per device in one call.
 
-    `rebase(inputs, lower, upper)` may give each lane a basis to be solved in.
+    `rebase(inputs, lower, upper)` may give each lane a basis to be solved in. `stand_in(problem, inputs)` may give
+    an equal problem that is compiled already.
     """
 
     width: int
     iterations: int = 500
     tolerance: float = 1e-7
     rebase: Callable[[Any, Any, Any], Basis | None] | None = None
+    stand_in: Callable[[Any, Any], tuple[Any, Any]] | None = None
 
     def basis(self, inputs: np.ndarray, x: Lanes, lower: Any, upper: Any) -> Basis | None:
         if self.rebase is None:
@@ -217,7 +219,10 @@ def minimise(
     """
     lanes, size = x.shape
     inputs = np.broadcast_to(inputs, (lanes, inputs.shape[-1]))
-    if (basis := effort.basis(inputs, x, lower, upper)) is not None:
+    basis = effort.basis(inputs, x, lower, upper)
+    if effort.stand_in is not None:
+        problem, inputs = effort.stand_in(problem, inputs)
+    if basis is not None:
         problem, x, inputs = Rebased(problem), coordinates(basis, np.clip(x, lower, upper)), join_inputs(inputs, basis)
     run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
     state = run.state
