@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from jaxleslie._model.terms import Penalty as Penalty
     from jaxleslie._model.terms import Term as Term
     from jaxleslie._model_files.load import load as load
+    from jaxleslie._model_files.load import load_sites as load_sites
     from jaxleslie._observation.counts import Counts as Counts
     from jaxleslie._observation.families import Family as Family
     from jaxleslie._observation.families import LogNormal as LogNormal
@@ -83,6 +84,8 @@ if TYPE_CHECKING:
     from jaxleslie._search.grid import grid as grid
     from jaxleslie._search.ranking import Grid as Grid
     from jaxleslie._search.ranking import compare as compare
+    from jaxleslie._sites.sites import Sites as Sites
+    from jaxleslie._sites.sites import by_site as by_site
     from jaxleslie._storage.checkpoint import Checkpoint as Checkpoint
     from jaxleslie._storage.saved import restore as restore
     from jaxleslie._storage.saved import save as save
@@ -143,7 +146,8 @@ _MODULES = {
     "_model.placements": "Placements",
     "_search.ranking": "Grid compare",
     "_estimation.optax_training": "constrain",
-    "_model_files.load": "load",
+    "_model_files.load": "load load_sites",
+    "_sites.sites": "Sites by_site",
     "_report.page": "report",
     "_storage.saved": "restore save",
     "_storage.checkpoint": "Checkpoint",

@@ -84,8 +84,12 @@ def parser() -> argparse.ArgumentParser:
             noise = own.add_argument_group("process noise")
             noise.add_argument("--likelihood", choices=("laplace", "kalman"), help="how it is integrated out (laplace)")
             noise.add_argument("--restricted", action="store_true", help="integrate out the initial size too")
-        if name in ("fit", "grid", "check"):
-            own.add_argument("--scheduler", metavar="ADDRESS", help="run grids and bootstraps on this Dask scheduler")
+        if name in ("fit", "changes"):
+            own.add_argument("--by", metavar="COLUMN", help="take each site in this column by itself, and rank them")
+        if name in ("fit", "changes", "grid", "check"):
+            own.add_argument(
+                "--scheduler", metavar="ADDRESS", help="run grids, bootstraps and sites on this Dask scheduler"
+            )
         _output(own)
         _reading(own)
         return own

@@ -31,8 +31,9 @@ def noise(arguments: Namespace) -> dict[str, Any]:
     return {key: own for key in ("likelihood", "restricted") if (own := getattr(arguments, key, None))}
 
 
-def one_model(arguments: Namespace) -> ModelFile:
-    found, changes = read_model_file(arguments.model, arguments.data, **reading(arguments)), noise(arguments)
+def chosen(arguments: Namespace) -> dict[str, Any]:
+    """The changes that flags make to a single model."""
+    changes = noise(arguments)
     if arguments.life_table is not None:
         changes["life_table"] = arguments.life_table
     if arguments.breakpoints is not None:
@@ -42,7 +43,21 @@ def one_model(arguments: Namespace) -> ModelFile:
                 f"{arguments.command} takes one year for each breakpoint. Use `jaxleslie grid` to search over choices."
             )
         changes["breakpoints"] = [year for (year,) in slots if year is not None]
+    return changes
+
+
+def one_model(arguments: Namespace) -> ModelFile:
+    found, changes = read_model_file(arguments.model, arguments.data, **reading(arguments)), chosen(arguments)
     return found._replace(model=found.model.replace(**changes)) if changes else found
+
+
+def checkpoint(arguments: Namespace) -> Any:
+    """Where a job with --out keeps its finished chunks."""
+    if arguments.out is None:
+        return None
+    from jaxleslie._storage.checkpoint import Checkpoint
+
+    return Checkpoint(arguments.out / "checkpoint")
 
 
 def fitted(arguments: Namespace, kinds: tuple[type, ...] = (Fit,)) -> Any:

@@ -124,6 +124,12 @@ class Common:
         model, counts = jax.tree.unflatten(jax.tree.structure(self.pair), places)
         return Packing.pack(reshaped(model, counts, shifted=False)[:2]).astype(int)
 
+    def padded(self, z: Float[np.ndarray, "*lane latent"]) -> np.ndarray:
+        """The real latent variables among zeros for the added years."""
+        found = np.zeros((*z.shape[:-1], self.objective.latent.size))
+        found[..., self.latent] = z
+        return found
+
     def stand_in(self, problem: Any, inputs: Float[np.ndarray, "lane number"]) -> tuple[Any, np.ndarray]:
         """The common form of the original problem, for lanes whose data or breakpoints may differ from its own."""
         objective, own = self.original

@@ -1,16 +1,22 @@
 """The data that a model file's observations name: columns of its counts, or files of their own."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jaxleslie._account import InputWarning
 from jaxleslie._errors import InputError
 from jaxleslie._model_files import schema
 from jaxleslie._model_files.schema import READING, build, check_keys
 from jaxleslie._model_files.text import beside
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.marked import Marked, Recoveries
+from jaxleslie._parameters.tree import evolve
+from jaxleslie._tables.across import years_in
+from jaxleslie._tables.cells import Cells
 from jaxleslie._tables.readers import read_counts, read_marked
+from jaxleslie._tables.sites import holds, site_tables
 
 PER_SURVEY = ("sd", "cv", "sample_size")
 COLUMNS = dict.fromkeys(("column", *PER_SURVEY), object) | {"year": str}
@@ -53,3 +59,30 @@ def read_columns(table: Any, sources: list[Source], options: dict[str, Any]) -> 
     series = {own.part.name: own.part.name for own in sources} | named("column")
     keys: dict[str, Any] = {key: named(key) for key in PER_SURVEY}
     return read_counts(table, series, **keys | options)
+
+
+def read_sites(table: Any, by: str, sources: list[Source], options: dict[str, Any]) -> dict[str, Counts | InputError]:
+    """Each site's counts, with the account of its own rows; or why they could not be read."""
+    found: dict[str, Counts | InputError] = {}
+    where = dict(options.get("where") or {})
+    for name, cells in site_tables(table, by, options.get("sheet"), options.get("encoding")).items():
+        if not all(holds(cells, column, value) for column, value in where.items()):
+            continue
+        own = options | {"where": where | {by: name}}
+        try:
+            with warnings.catch_warnings(action="ignore", category=InputWarning):  # the account has them
+                lone = len(cells.rows) == 2 and len(sources) == 1 and not sources[0].keys and years_in(cells.rows[0][1])
+                found[name] = (
+                    _only_series(cells, sources[0].part.name, own) if lone else read_columns(cells, sources, own)
+                )
+        except InputError as error:
+            found[name] = error
+    if not found:
+        raise InputError(f"No {by} has rows where {' and '.join(f'{key} is {own!r}' for key, own in where.items())}.")
+    return found
+
+
+def _only_series(cells: Cells, name: str, options: dict[str, Any]) -> Counts:
+    """A population with its years across one row, which no heading names as a series."""
+    counts = read_counts(cells, **options)
+    return evolve(counts, series={name: next(iter(counts.series.values()))})

@@ -26,7 +26,7 @@ from jaxleslie._model.model import Model
 from jaxleslie._model.placements import Choices, Placements
 from jaxleslie._model.terms import Penalty
 from jaxleslie._model_files import schema
-from jaxleslie._model_files.data import Source, read_columns
+from jaxleslie._model_files.data import Source, read_columns, read_sites
 from jaxleslie._model_files.examples import locate
 from jaxleslie._model_files.schema import READING, build, check_keys, located
 from jaxleslie._model_files.text import beside, read_document
@@ -183,31 +183,26 @@ def _model(document: dict[str, Any], folder: Path, sources: list[Source]) -> Mod
     return model
 
 
-def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
-    """The counts carry the account of every file that was read."""
-    path = locate(source)
-    with keeping() as account, read_document(path, str(source)) as document:
-        found = _read(document, source, path, data, options)
-        if found.counts.years:
-            years = years_of(found.model, found.counts)
-            for effect in found.model.effects:
-                if isinstance(effect, Known):
-                    effect.within(years.start - effect.lag, years.stop - 2 - effect.lag)
-    return found._replace(counts=found.counts.with_account(account))
+class _Opened(NamedTuple):
+    """A model file whose data are yet to be read. `table` holds the `shared` series, and `reading` says how."""
+
+    model: Model
+    sampling: dict[str, Any]
+    table: Any
+    reading: dict[str, Any]
+    shared: list[Source]
+    others: list[Source]
 
 
-def _read(document: dict[str, Any], source: Any, path: Path, data: Any, options: dict[str, Any]) -> ModelFile:
+def _open(document: dict[str, Any], source: Any, path: Path, data: Any, options: dict[str, Any]) -> _Opened:
     with located(str(source)):
         check_version(document.get("version", VERSION), VERSION, "The file")
         document = check_keys({"name": path.stem} | document, TOP_LEVEL, ("life_table", "observations"))
         sources = _each(document, "observations", Source.of)
         shared = [own for own in sources if "file" not in own.keys]
         with located("[counts]"):
-            own = check_keys(
-                document.get("counts", {}),
-                {"file": str, "year": str, "simulated": bool} | READING,
-                ["file"] * (data is None and bool(shared)),
-            )
+            kinds = {"file": str, "year": str, "simulated": bool} | READING
+            own = check_keys(document.get("counts", {}), kinds, ["file"] * (data is None and bool(shared)))
         with located("[sample]"):
             sampling = check_keys(document.get("sample", {}), {"method": str, "draws": int, "backwards": list})
         if own.pop("simulated", False) and data is None:
@@ -220,9 +215,35 @@ def _read(document: dict[str, Any], source: Any, path: Path, data: Any, options:
     reading: dict[str, Any] = own if data is None else {"year": own.get("year")}
     if shared and data is None:
         data = beside(path.parent, reading.pop("file"))
-    parts = [read_columns(data, shared, reading | options)] if shared else []
-    parts += [own.read(path.parent) for own in sources if "file" in own.keys]
-    return ModelFile(model, reduce(or_, parts), sampling)
+    return _Opened(model, sampling, data, reading | options, shared, [own for own in sources if "file" in own.keys])
+
+
+def read_model_file(source: Any, data: Any = None, **options: Any) -> ModelFile:
+    """The counts carry the account of every file that was read."""
+    path = locate(source)
+    with keeping() as account, read_document(path, str(source)) as document:
+        model, sampling, table, reading, shared, others = _open(document, source, path, data, options)
+        parts = [read_columns(table, shared, reading)] if shared else []
+        counts = reduce(or_, [*parts, *(own.read(path.parent) for own in others)])
+        if counts.years:
+            years = years_of(model, counts)
+            for effect in model.effects:
+                if isinstance(effect, Known):
+                    effect.within(years.start - effect.lag, years.stop - 2 - effect.lag)
+    return ModelFile(model, counts.with_account(account), sampling)
+
+
+def load_sites(model: Any, by: str, data: Any = None, **options: Any) -> tuple[Model, dict[str, Any]]:
+    """As `load`, but with the counts of each value of the column `by`: the arguments of `by_site`.
+
+    A site whose rows cannot be read has the `InputError` in place of its counts.
+    """
+    path = locate(model)
+    with read_document(path, str(model)) as document:
+        opened = _open(document, model, path, data, options)
+        for own in opened.others[:1]:
+            raise InputError(f"{own.part.name} has a file of its own, which cannot be parted by site with the counts.")
+        return opened.model, read_sites(opened.table, by, opened.shared, opened.reading)
 
 
 def load(model: Any, data: Any = None, **options: Any) -> tuple[Model, Counts]:

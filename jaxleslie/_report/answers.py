@@ -16,6 +16,7 @@ from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.model import Model
 from jaxleslie._report import limits
 from jaxleslie._search.ranking import Grid
+from jaxleslie._sites.sites import Sites
 from jaxleslie._text import Columns
 from jaxleslie._uncertainty.delta_method import total_name
 from jaxleslie._uncertainty.fit import Fit
@@ -139,6 +140,23 @@ def _grid(grid: Grid) -> list[str]:
     return sentences + _estimates(grid.best)
 
 
+def _sites(result: Sites) -> list[str]:
+    sound = result.table().query("status == 'sound'")
+    sentences = [f"{len(sound):,} of {len(result):,} sites have a sound result."]
+    if "probability" in sound and len(sound):
+        sentences.append(f"A lasting change is more likely than not at {(sound.probability > 0.5).sum():,} of those.")
+    if "growth" in sound and sound.growth.notna().any():
+        worst = sound.loc[sound.growth.idxmin()]
+        limits = _limits(worst.growth_lower - 1, worst.growth_upper - 1, _signed)
+        sentences += [
+            f"At their latest rates {(sound.growth_upper < 1).sum():,} are clearly shrinking and "
+            f"{(sound.growth_lower > 1).sum():,} clearly growing, leaving out any crowding, removals and immigration.",
+            f"Growth is lowest at {worst.site}: {_signed(worst.growth - 1)} a year ({limits}).",
+            "Among many sites, some stand out by chance.",
+        ]
+    return sentences
+
+
 def _forecast(forecast: Forecast) -> list[str]:
     now, last = np.median(forecast.past[:, -1]), forecast._shown()
     sentences = [f"The forecast starts from about {number(now)} modelled animals in {forecast.years[0]}."]
@@ -194,6 +212,8 @@ def answer(results: Sequence[Any]) -> list[str]:
             paragraphs.append(_estimates(result, results))
         elif isinstance(result, Grid):
             paragraphs.append(_grid(result))
+        elif isinstance(result, Sites):
+            paragraphs.append(_sites(result))
         elif isinstance(result, Forecast):
             paragraphs.append(_forecast(result))
         elif isinstance(result, Analysis):

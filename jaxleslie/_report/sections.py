@@ -15,6 +15,8 @@ from jaxleslie._report import limits
 from jaxleslie._report.answers import CHANGES_KEY, likely_years
 from jaxleslie._report.document import Document
 from jaxleslie._search.ranking import Grid
+from jaxleslie._sites.sites import Sites
+from jaxleslie._text import html_list
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.intervals import Intervals
 from jaxleslie._uncertainty.profile_curves import Profile, Surface
@@ -96,12 +98,26 @@ def _grid(page: Document, grid: Grid) -> None:
         page.figure("averaged_rates", caption, plot.rates, shown)
 
 
+def _sites(page: Document, result: Sites) -> None:
+    if "growth" in result.columns:
+        caption = "Growth now. Each site's long-run rate in its last year, with 95% limits. Doubtful sites are grey."
+        page.figure("sites", caption, plot.sites, result, top=True)
+    page.section("Sites", result, "sites")
+    unsound = result.table().query("status != 'sound'").head(200)
+    if len(unsound):
+        page.body.append("<h3>Sites that are doubtful, or failed</h3>")
+        page.body.append(html_list([f"{row.site} ({row.status}): {row.warnings}" for row in unsound.itertuples()]))
+    page.save("sites", result)
+
+
 def add(page: Document, result: Any) -> None:
     """Write one result's pictures, tables and files."""
     if isinstance(result, Fit):
         _fit(page, result)
     elif isinstance(result, Changes):
         _changes(page, result)
+    elif isinstance(result, Sites):
+        _sites(page, result)
     elif isinstance(result, Grid):
         _grid(page, result)
     elif isinstance(result, Posterior):

@@ -13,7 +13,9 @@ FLOOR = 1e-7
 
 
 def _marked(problem: Any, x: Any) -> np.ndarray:
-    return np.broadcast_to(np.isin(np.arange(np.shape(x)[-1]), getattr(problem, "variances", ())), np.shape(x))
+    marked = np.zeros(np.shape(x), bool)
+    marked[..., list(getattr(problem, "variances", ()))] = True
+    return marked
 
 
 def squared(problem: Any, x: Any, xp: Any = np) -> Any:

@@ -15,7 +15,7 @@ KIND = "jaxleslie checkpoint"
 
 
 class Checkpoint:
-    """A folder in which `grid` keeps each finished chunk. Running the same grid again resumes from it.
+    """A folder in which `grid` or `by_site` keeps each finished chunk. Running the same job again resumes from it.
 
     The checkpoint of another model, data set or search is refused, and left as it is.
     """
@@ -30,7 +30,7 @@ class Checkpoint:
             return {}
         try:
             stored = read_manifest(path.read_bytes(), KIND, path)["job"]
-            differing = [name for name, part in job.items() if not describes(stored[name], part)]
+            differing = [name for name, part in job.items() if name not in stored or not describes(stored[name], part)]
         except InputError:
             raise
         except (FileNotFoundError, *DAMAGED):
@@ -39,7 +39,8 @@ class Checkpoint:
             ) from None
         if differing:
             raise InputError(
-                f"{self.folder} holds the checkpoint of another grid: the {' and '.join(differing)} differ. "
+                f"{self.folder} holds the checkpoint of another {'run' if 'sites' in job else 'grid'}: "
+                f"the {' and '.join(differing)} differ. "
                 "Use another folder, or delete that one to start afresh."
             )
         done = {}

@@ -44,6 +44,7 @@ from jaxleslie._observation.tallies import Tallies
 from jaxleslie._parameters.parameter import Parameter, Spec
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._search.ranking import Grid
+from jaxleslie._sites.sites import Sites
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.intervals import Intervals
 from jaxleslie._uncertainty.profile_curves import Profile, Surface
@@ -99,6 +100,7 @@ CLASSES: dict[str, type] = {
     "Model": Model,
     "Fit": Fit,
     "Grid": Grid,
+    "Sites": Sites,
     "Posterior": Posterior,
     "Intervals": Intervals,
     "Profile": Profile,

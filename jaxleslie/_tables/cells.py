@@ -193,6 +193,8 @@ def _frame(frame: Any) -> Cells:
 
 def read_cells(source: Any, sheet: str | None, encoding: str | None, expected: Iterable[str] = ()) -> list[Cells]:
     """The source's tables, without empty rows: one table, or one for each sheet of a workbook."""
+    if isinstance(source, Cells):  # read already. Readers write in the rows, so each gets its own
+        return [source._replace(rows=[(number, list(row)) for number, row in source.rows])]
     if hasattr(source, "columns") and hasattr(source, "index"):
         found = [_frame(source)]
     elif isinstance(source, str | os.PathLike):

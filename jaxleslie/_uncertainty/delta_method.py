@@ -29,6 +29,7 @@ Quantities = str | Sequence[str] | Quantity | Mapping[str, Quantity] | None
 
 Summary = Callable[..., dict[str, Array]]
 """A module-level function of an unwrapped model, counts and hashable options, so that its compiled code is kept."""
+SINGLE_YEAR = "The counts cover a single year, so there are no yearly rates."
 
 
 def split(optimum: Optimum, of: Quantities) -> tuple[list[str], dict[str, Quantity]]:
@@ -102,8 +103,17 @@ def _summarise(summary: Summary, options: tuple[Any, ...], objective: Objective,
 
 @float64
 def summary_slopes(optimum: Optimum, summary: Summary, *options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    task = optimum._task
-    return to_numpy(_summarise(summary, options, task.objective, task.start, latent_of(optimum), task.inputs))
+    task, z = optimum._task, latent_of(optimum)
+    if task.common is None or summary not in (yearly_rates, yearly_predictions):
+        return to_numpy(_summarise(summary, options, task.objective, task.start, z, task.inputs))
+    common, years = task.common, len(years_of(task.model, task.counts)) - (summary is yearly_rates)
+    if not years:
+        raise InputError(SINGLE_YEAR)
+    values, slopes = to_numpy(
+        _summarise(summary, options, common.objective, task.start, common.padded(z), common.inputs)
+    )
+    slopes = {name: (by_x[:years], by_z[:years, common.latent]) for name, (by_x, by_z) in slopes.items()}
+    return {name: own[:years] for name, own in values.items()}, slopes
 
 
 @float64
@@ -137,7 +147,7 @@ def yearly_rates(model: Any, counts: Any, by_age: bool) -> dict[str, Array]:
     """Each effect's value and the growth rate, for every transition; with `by_age`, the females' rates instead."""
     years, axes = np.array(years_of(model, counts)[:-1]), model.axes
     if not len(years):
-        raise InputError("The counts cover a single year, so there are no yearly rates.")
+        raise InputError(SINGLE_YEAR)
     found: dict[str, Array] = OrderedDict()  # a plain dict would come out of jit sorted
     for effect, values in zip(model.effects, yearly_values(model.effects, axes, years), strict=True):
         if effect.rate != "removals" and not by_age:

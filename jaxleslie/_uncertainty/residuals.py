@@ -22,7 +22,9 @@ def _compare(objective: Objective, x: Any, z: Any, inputs: Any) -> dict[str, Any
 @float64
 def residuals(optimum: Optimum) -> Columns:
     task = optimum._task
-    found = to_numpy(_compare(task.objective, task.start, latent_of(optimum), task.inputs))
+    work, common, z = task.in_common(), task.common, latent_of(optimum)
+    found = to_numpy(_compare(work.objective, task.start, common.padded(z) if common else z, work.inputs))
+    found = {name: [part[common.surveys[name]] for part in own] if common else own for name, own in found.items()}
     named = any(any(part.labels(task.counts[part.name])) for part in task.model.observations)
     return columns_of(
         [

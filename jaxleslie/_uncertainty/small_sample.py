@@ -120,7 +120,13 @@ class Adjustment:
             self.basis[:size, :size] = optimum.centred[0]
         directions = np.zeros((len(self.basis), len(task.start) + len(z)))
         directions[:, np.append(task.free, np.ones(len(z), bool))] = self.basis.T
-        slopes = to_numpy(_score_slopes(task.objective, task.start, z, task.inputs, directions))
+        work, latent_at = task.in_common(), z
+        if task.common:
+            latent_at = task.common.padded(z)
+            directions = np.hstack(
+                [directions[:, : len(task.start)], task.common.padded(directions[:, len(task.start) :])]
+            )
+        slopes = to_numpy(_score_slopes(work.objective, task.start, latent_at, work.inputs, directions))
 
         information: dict[tuple[str, ...], Any] = {}
         for source in self.sources:  # sources that share a variance are pooled; () holds those whose spread is known

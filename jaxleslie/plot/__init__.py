@@ -5,6 +5,7 @@ A plot with several panels takes and returns an array of axes; one with a single
 
 from jaxleslie.plot._evidence import breakpoints, posterior, profile, ranking, surface
 from jaxleslie.plot._histories import age_structure, fit, forecast, rates, residuals
+from jaxleslie.plot._sites import sites
 
 __all__ = [
     "age_structure",
@@ -16,5 +17,6 @@ __all__ = [
     "ranking",
     "rates",
     "residuals",
+    "sites",
     "surface",
 ]

@@ -5,8 +5,10 @@ from typing import Any
 
 from jaxleslie._changes.changes import changes
 from jaxleslie._cli import inputs
+from jaxleslie._cli.commands import sites
 from jaxleslie._cli.output import check_destination, finish, records
 from jaxleslie._cli.terminal import wrapped
+from jaxleslie._errors import InputError
 from jaxleslie._model_files.load import load
 from jaxleslie._report.answers import CHANGES_KEY, likely_years
 from jaxleslie._text import text_table
@@ -16,6 +18,10 @@ def run(arguments: Namespace) -> None:
     check_destination(arguments)
     options: dict[str, Any] = inputs.searched(arguments) | {"priors": inputs.priors(arguments), "seed": arguments.seed}
     options |= {} if arguments.draws is None else {"draws": arguments.draws}
+    if arguments.by is not None:
+        return sites.run(arguments, {}, options)
+    if arguments.scheduler is not None:
+        raise InputError("--scheduler shares out the sites of --by. A single data set runs here.")
     model, counts = load(arguments.model, arguments.data, **inputs.reading(arguments))
     result = changes(model, counts, **options, progress=True)
 

@@ -6,12 +6,24 @@ from typing import Any
 
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import bare, check_destination, finish, fit_summary
+from jaxleslie._errors import InputError
 from jaxleslie._estimation.central_intervals import check_level
+from jaxleslie._estimation.multistart import check_effort
 
 
 def run(arguments: Namespace) -> None:
     check_destination(arguments)
     check_level(arguments.level)
+    if arguments.by is not None:
+        from jaxleslie._cli.commands import sites
+
+        if arguments.intervals or arguments.level != 0.95:
+            raise InputError(
+                "--by gives standard errors and 95% limits of growth. For other intervals, fit one site with --where."
+            )
+        options: dict[str, Any] = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed")}
+        check_effort(**options)
+        return sites.run(arguments, inputs.chosen(arguments), options)
     method, result = arguments.intervals or "wald", inputs.fitted(arguments)
     with inputs.cluster(arguments) as client:
         options = {"replicates": arguments.replicates, "seed": arguments.seed, "client": client, "progress": True}

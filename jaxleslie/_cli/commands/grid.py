@@ -15,7 +15,7 @@ from jaxleslie._search.grid import grid
 def run(arguments: Namespace) -> None:
     check_destination(arguments)
     loaded = [load(source, arguments.data, **inputs.reading(arguments)) for source in arguments.model]
-    counts, checkpoint = loaded[0][1].with_account(account_of(*(own for _, own in loaded))), None
+    counts = loaded[0][1].with_account(account_of(*(own for _, own in loaded)))
     if len(loaded) > 1:
         from jaxleslie._search.ranking import check_same_data
 
@@ -25,10 +25,6 @@ def run(arguments: Namespace) -> None:
                 "The model files give the counts different errors (sd or cv). Fit them apart, "
                 "and use `compare` in Python."
             )
-    if arguments.out is not None:
-        from jaxleslie._storage.checkpoint import Checkpoint
-
-        checkpoint = Checkpoint(arguments.out / "checkpoint")
     settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk")}
     with inputs.cluster(arguments) as client:
         result = grid(
@@ -36,7 +32,7 @@ def run(arguments: Namespace) -> None:
             counts,
             **inputs.searched(arguments),
             **settings,
-            checkpoint=checkpoint,
+            checkpoint=inputs.checkpoint(arguments),
             client=client,
             progress=True,
         )
