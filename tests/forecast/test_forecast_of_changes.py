@@ -8,7 +8,10 @@ import jaxleslie as jl
 @pytest.mark.slow
 def test_a_forecast_of_changes_follows_scenarios_and_carries_noise_forward():
     other = jl.LifeTable(toy.SURVIVAL, toy.FECUNDITY * 1.02, plus_group=True)
-    result = jl.changes(toy.model(), toy.counts(birth=1), life_table=[toy.table(), other])
+    # Errors that cancel, so that the truth is what fits best. A random draw leaves it outside the limits now and then.
+    exact, errors = toy.counts(sd=0, birth=1), np.exp(0.05 * np.resize([1, -1, -1, 1], len(toy.YEARS)))
+    counts = exact.with_values({"young": exact["young"].values * errors, "older": exact["older"].values / errors})
+    result = jl.changes(toy.model(), counts, life_table=[toy.table(), other])
     assert min(result.life_tables.values()) > 0.1
     ahead = jl.forecast(result, 10, scenarios={"as now": {}, "table": {"survival": 1.0, "birth": 1.0}})
     now = toy.path(birth=1)[-1]
