@@ -43,6 +43,8 @@ Indices = Int[np.ndarray, " lane"]
 FRESH_ROUND, BFGS_ROUND = 2, 4
 # (Gauss-Newton steps, damping) to open with, far from an optimum and near one.
 COLD, WARM = (6, 0.1), (2, 0.01)
+ARRIVED = 0.1
+"""A lane has reached a known optimum's basin when it is less than this above it, in fact and by its quadratic."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,7 @@ class _Run:
         self.information = np.zeros((len(inputs), size, size))
         self.opening = np.zeros(len(inputs))
         self.parents = parents
+        self.known: Solution | None = None
         self.children: dict[int, list[int]] = {}
         for lane, parent in enumerate(parents.tolist()):
             self.children.setdefault(parent, []).append(lane)
@@ -171,10 +174,22 @@ class _Run:
                 self.unfinished = 0
                 self.changed.notify_all()
 
+    def _arrive(self, lanes: Indices, known: Solution) -> None:
+        """End the lanes that could only find again what is known."""
+        above = self.state.value[lanes] - known.value[lanes]
+        lanes = lanes[(above >= 0) & (above < ARRIVED)]
+        apart = self.state.x[lanes] - known.x[lanes]
+        lanes = lanes[np.einsum("li,lij,lj->l", apart, known.information[lanes], apart) < 2 * ARRIVED]
+        for name in ("x", "value", "gradient", "status"):
+            getattr(self.state, name)[lanes] = getattr(known, name)[lanes]
+        self.information[lanes] = known.information[lanes]
+
     def _requeue(self, lanes: Indices, fresh: bool) -> None:
         state = self.state
         if fresh:
             self.information[lanes] = state.curvature[lanes]
+        if self.known is not None:
+            self._arrive(lanes[(state.status[lanes] == RUNNING) & (self.known.status[lanes] == CONVERGED)], self.known)
         running = state.status[lanes] == RUNNING
         going, ended = lanes[running], lanes[~running]
         since, period = state.iterations[going] - self.opening[going], FRESH_ROUND + REFRESH
@@ -210,12 +225,14 @@ def minimise(
     *,
     warm: bool = False,
     parents: Indices | None = None,
+    known: Solution | None = None,
     tick: Callable[[int], None] = lambda finished: None,
 ) -> Solution:
     """Minimise each lane from its row of `x`, within its bounds. Equal bounds fix a parameter.
 
     `warm` says that the starts are near their optima. A lane whose entry in `parents` is not -1 waits for
-    that lane, and starts from its optimum instead if it converged.
+    that lane, and starts from its optimum instead if it converged. A lane that comes close to its optimum in
+    `known` ends there.
     """
     lanes, size = x.shape
     inputs = np.broadcast_to(inputs, (lanes, inputs.shape[-1]))
@@ -228,6 +245,11 @@ def minimise(
     state = run.state
     state.lower[:], state.upper[:] = lower, upper
     state.lower[:], state.upper[:] = (variances.squared(problem, own) for own in (state.lower, state.upper))
+    if known is not None:
+        at = variances.squared(problem, coordinates(basis, known.x))
+        stretch = variances.stretch(problem, at)
+        information = known.information / (stretch[:, None] * stretch[:, :, None])
+        run.known = known._replace(x=at, gradient=known.gradient / stretch, information=information)
     run.start(slice(None), variances.squared(problem, np.clip(x, lower, upper)), warm)
 
     others = min(run.kernel.workers(), -(-lanes // effort.width)) - 1

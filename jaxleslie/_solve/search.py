@@ -138,10 +138,12 @@ def search(
     rng: np.random.Generator,
     progress: Callable[[float], None] = lambda share: None,
     vet: Callable[[Indices, Solution], None] = lambda cells, solution: None,
+    warm: bool = False,
 ) -> Found:
     """Solve every cell from `starts` starts. With more than one, rival optima also spread to neighbours.
 
-    `vet` sees each batch of solutions first, and may mark some as degenerate.
+    `vet` sees each batch of solutions first, and may mark some as degenerate. `warm` says that each cell's own
+    start is near an optimum.
     """
     count, finished = len(cells.x), 0
 
@@ -150,9 +152,10 @@ def search(
         finished += lanes
         progress(min(finished / (count * starts), 1))
 
-    def solve(which: Indices, x: Lanes, **options: Any) -> Solution:
+    def solve(which: Indices, x: Lanes, again: bool = True, **options: Any) -> Solution:
         own = cells.lower[which], cells.upper[which], cells.inputs[which]
-        solution = minimise(problem, x, *own, effort, tick=tick, **options)
+        known = record.best.take(which) if again and related else None
+        solution = minimise(problem, x, *own, effort, known=known, tick=tick, **options)
         vet(which, solution)
         return solution
 
@@ -162,7 +165,11 @@ def search(
         return scatter(x, lower, upper, strength, rng, basis)
 
     related = count > 10 * FAMILY
-    record = _Record(solve(np.arange(count), cells.x, parents=_parents(cells) if related else None))
+    record = _Record(
+        solve(
+            np.arange(count), cells.x, again=False, warm=warm, parents=_parents(cells) if related and not warm else None
+        )
+    )
     everyone, news = np.arange(count), np.zeros(count, bool)
     if related and starts > 1:
         # A fresh set of families, from scattered starts and along another axis, reaches cells from other sides.
