@@ -6,6 +6,7 @@ import sys
 import webbrowser
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,9 +20,13 @@ from jaxleslie._text import Columns, Displayed, text_table
 if TYPE_CHECKING:
     from jaxleslie._uncertainty.fit import Fit
 
+BATCH = 2000
+
 
 def plain(value: Any) -> Any:
     """JSON's own types, with null for any number that is not finite."""
+    if type(value) is int:
+        return value
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -31,9 +36,17 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _plain_column(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "bif":
+        return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+    return [own if type(own) is str else plain(own) for own in values]
+
+
 def records(columns: Columns) -> Iterator[dict[str, Any]]:
-    names = list(columns)
-    return (dict(zip(names, row, strict=True)) for row in zip(*(columns[name] for name in names), strict=True))
+    """The rows, in JSON's own types."""
+    for start in range(0, len(next(iter(columns.values()), ())), BATCH):
+        part = (_plain_column(own[start : start + BATCH]) for own in columns.values())
+        yield from (dict(zip(columns, row, strict=True)) for row in zip(*part, strict=True))
 
 
 def fit_summary(result: "Fit", columns: Any = None, warnings: Any = None) -> dict[str, Any]:
@@ -61,14 +74,16 @@ def check_destination(arguments: Namespace) -> None:
 
 
 def _print_json(summary: dict[str, Any]) -> None:
-    """Lists given as iterators are printed item by item, so that a huge grid is never held as objects."""
+    """`records` are printed a batch at a time, so that a huge grid is never held as objects."""
     write = sys.stdout.write
     for i, (key, value) in enumerate(summary.items()):
         write(f"{', ' if i else '{'}{json.dumps(key)}: ")
         if isinstance(value, Iterator):
             write("[")
-            for j, item in enumerate(value):
-                write(", " * bool(j) + json.dumps(plain(item), allow_nan=False))
+            comma = ""
+            while rows := list(islice(value, BATCH)):
+                write(comma + json.dumps(rows, allow_nan=False)[1:-1])
+                comma = ", "
             write("]")
         else:
             write(json.dumps(plain(value), allow_nan=False))
