@@ -19,12 +19,17 @@ def main() -> None:
     parser = arguments(__doc__, "exhaustive")
     parser.add_argument("--up-to", type=int, default=5)
     parser.add_argument("--fixed-sd", action="store_true", help="assume each series' sd, as holmes_state_space does")
+    parser.add_argument("--full", action="store_true", help="polish every model, not only those that can carry weight")
     options, began = parser.parse_args(), time.monotonic()
     out, (model, counts) = Output(options.out / ("fixed_sd" if options.fixed_sd else "free_sd")), jl.load("holmes")
     if options.fixed_sd:
         model = model.replace(observations=jl.load("holmes_state_space")[0].observations)
-    placements, checkpoint = jl.Placements(1977, 2003, options.up_to), jl.Checkpoint(out.folder / "checkpoint")
-    grid = jl.grid(model, counts, breakpoints=placements, checkpoint=checkpoint, progress=True)
+    placements, checkpoint = (
+        jl.Placements(1977, 2003, options.up_to),
+        jl.Checkpoint(out.folder / ("checkpoint" if options.full else "pruned_checkpoint")),
+    )
+    prune = None if options.full else 20
+    grid = jl.grid(model, counts, breakpoints=placements, prune=prune, checkpoint=checkpoint, progress=True)
     print(f"{len(grid):,} models in {time.monotonic() - began:.0f} s\n\n{grid}\n\n{grid.best}")
     out.table("support", "Support for a breakpoint in each year", grid.support())
 

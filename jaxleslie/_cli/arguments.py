@@ -131,6 +131,9 @@ def parser() -> argparse.ArgumentParser:
     grid.add_argument(
         "--chunk", type=int, default=4096, metavar="N", help="models in each checkpoint and cluster job (4096)"
     )
+    grid.add_argument(
+        "--prune", type=float, metavar="UNITS", help="fit in full only the models this near the best, such as 20"
+    )
 
     check = modelling("check", "test a fit by refitting it", ", a saved fit.npz")
     check.add_argument("--peels", type=int, default=5, metavar="N", help="years to peel off the end (5)")

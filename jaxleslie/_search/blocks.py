@@ -31,6 +31,14 @@ def years_in(row: np.ndarray) -> tuple[int, ...]:
     return tuple(int(year) for year in row if year < NEVER)
 
 
+def years_in_each(rows: Rows) -> list[tuple[int, ...]]:
+    """`years_in` of every row, quickly. Padding always comes last."""
+    return [
+        tuple(row[:size])
+        for row, size in zip(rows.astype(int).tolist(), (rows < NEVER).sum(axis=1).tolist(), strict=True)
+    ]
+
+
 def column_names(task: Task) -> dict[str, int]:
     """Each estimated slot, named so as to mean the same in every cell: periods by number, as in `birth[#2]`."""
     names = {name: i for i, name in enumerate(task.layout.names) if task.free[i]}
@@ -102,7 +110,8 @@ class Templates:
 class Block:
     """`total` is the size of the whole job.
 
-    With `values`, each cell has a data set of its own, numbered by `dataset`.
+    With `values`, each cell has a data set of its own, numbered by `dataset`. With `rough`, an earlier outcome
+    for the same cells, each starts from that.
     """
 
     tasks: list[Task]
@@ -113,6 +122,8 @@ class Block:
     seed: tuple[int, ...]
     starts: int | None = None
     iterations: int = 500
+    tolerance: float = 1e-7
+    rough: Outcome | None = None
     values: dict[str, np.ndarray] | None = None
     dataset: Any = 0
 
@@ -127,6 +138,9 @@ class Block:
             np.array([getattr(self.tasks[i], field) for i in used])[index]
             for field in ("start", "lower", "upper", "inputs")
         )
+        for i in used if self.rough else ():
+            for name, slot in column_names(self.tasks[i]).items():
+                x[own == i, slot] = np.nan_to_num((self.rough or {})[f"estimate:{name}"][members[own == i]])
         task = self.tasks[used[0]]
         for effect, places in zip(task.model.effects, task.positions[0].effects, strict=True):
             if follows_model(effect):
@@ -142,9 +156,12 @@ class Block:
 
     def _solve(self, task: Task, cells: Cells, contest: Any, rng: np.random.Generator, report: Report) -> Solution:
         if not (task.whole & task.free).any():
-            starts, effort = starts_for(task, self.total, self.starts), task.effort(self.total, self.iterations)
+            starts, effort = (
+                starts_for(task, self.total, self.starts),
+                task.effort(self.total, self.iterations, self.tolerance),
+            )
             vet = Vetting(task, cells, effort, contest)
-            return search(task.objective, cells, starts, effort, rng, report, vet).best
+            return search(task.objective, cells, starts, effort, rng, report, vet, warm=bool(self.rough)).best
         solved = []
         for i, (x, lower, upper, inputs) in enumerate(zip(*cells[:4], strict=True)):
             own = replace(task, start=x, lower=lower, upper=upper, inputs=inputs)

@@ -1,7 +1,9 @@
 """`grid`: fit every combination of model, life table and breakpoints."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import count
+from numbers import Real
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxleslie._demography.calibration import renamed
 from jaxleslie._demography.schedule import Table
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._errors import InputError, at_least
+from jaxleslie._estimation.leverage import CONTENDING
 from jaxleslie._estimation.multistart import check_effort
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import breakpoint_years, pair
@@ -20,6 +23,7 @@ from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import evolve
 from jaxleslie._progress import Progress, portion, reporting
 from jaxleslie._search.blocks import Outcome, Templates, join
+from jaxleslie._search.pruning import ROUGH, polished, taken
 from jaxleslie._search.ranking import Grid, check_same_data, ranked, with_notes
 from jaxleslie._solve.cluster import run_jobs
 
@@ -81,6 +85,7 @@ def grid(
     iterations: int = 500,
     seed: int = 0,
     chunk: int = 4096,
+    prune: float | None = None,
     checkpoint: Store | None = None,
     client: Any = None,
     progress: Progress = None,
@@ -93,11 +98,15 @@ def grid(
       Impossible combinations are dropped and counted. Both default to the model file's `[grid]`.
     - `starts`: by default from 16 a model in small grids to 2 in large ones, where rival optima
       also spread between neighbouring models.
+    - `prune`: fit every model roughly, and in full only those within this many units of the best by AICc, AIC or
+      BIC. The others have the status "pruned", and no weight. 20 suits a search of many thousand models.
     - `checkpoint` keeps each finished `chunk` of models; `client` runs the chunks on a Dask cluster.
       Neither changes the results.
     """
     check_effort(starts, iterations, seed)
     at_least(chunk, 1, "chunk")
+    if prune is not None and (isinstance(prune, bool) or not isinstance(prune, Real) or not prune >= CONTENDING):
+        raise InputError(f"prune must be at least {CONTENDING} units of AICc, such as 20, not {prune!r}.")
     if checkpoint is not None and not isinstance(checkpoint, Store):
         raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
     models = _variants(model, life_table)
@@ -121,36 +130,52 @@ def grid(
         "models": [evolve(own, candidates=Candidates()) for own in models],
         "counts": data,
         "breakpoints": searched,
-        "settings": settings,
+        "settings": settings | ({} if prune is None else {"prune": float(prune)}),
     }
     done = checkpoint.resume(job) if checkpoint else {}
-    finished = sum(len(outcome["nll"]) for outcome in done.values())
+    numbers, effort = count(), {"starts": starts, "iterations": iterations}
 
-    with reporting(progress, f"Fitting {total:,} models") as report:
+    def solved(chunks: Iterable[tuple[Any, Any, dict[str, Any]]], size: int, label: str) -> Outcome:
+        """Fit each chunk's models and breakpoints with its settings, unless the checkpoint has them."""
+        indices, finished = [], 0
 
         def jobs() -> Iterator[tuple[int, Callable[[], Outcome]]]:
-            for index, (source, rows) in enumerate(_chunks(groups, periods, chunk)):
-                block = templates.block(
-                    source, rows, total=total, starts=starts, iterations=iterations, seed=(seed, index)
-                )
-                if index not in done:
-                    within = partial(block, portion(report, finished, len(rows), total))
-                    yield index, within if client is None else block
+            nonlocal finished
+            for (source, rows, own), index in zip(chunks, numbers, strict=False):
+                block = templates.block(source, rows, total=total, seed=(seed, index), **own)
+                indices.append(index)
+                if index in done:
+                    finished += len(rows)
+                else:
+                    yield (
+                        index,
+                        block if client is not None else partial(block, portion(report, finished, len(rows), size)),
+                    )
 
-        for index, outcome in run_jobs(jobs(), client):
-            done[index] = outcome
-            if checkpoint:
-                checkpoint.keep(index, outcome)
-            finished += len(outcome["nll"])
-            report(finished / total)
+        with reporting(progress, f"{label} {size:,} models") as report:
+            for index, outcome in run_jobs(jobs(), client):
+                done[index] = outcome
+                if checkpoint:
+                    checkpoint.keep(index, outcome)
+                finished += len(outcome["nll"])
+                report(finished / size)
+        return join([done[index] for index in indices])
 
-    if not done:
+    def polish(rough: Outcome) -> Outcome:
+        parts = (taken(rough, slice(start, start + chunk)) for start in range(0, len(rough["nll"]), chunk))
+        chunks = ((own["source"], own["breakpoints"], effort | {"rough": own}) for own in parts)
+        return solved(chunks, len(rough["nll"]), "Polishing")
+
+    first = effort if prune is None else ROUGH
+    outcome = solved(((*own, first) for own in _chunks(groups, periods, chunk)), total, "Fitting")
+    if not outcome:
         years = next(iter(groups))[1]
         raise InputError(
             f"No combination of the breakpoints is possible: they must increase, within {years[0]}-{years[-1]}."
         )
-    outcome = join([done[index] for index in sorted(done)])
-    found = ranked(models, data, templates.tasks[0].n, outcome, total - finished)
+    if prune is not None:
+        outcome = polished(outcome, templates.tasks[0].n, prune, polish)
+    found = ranked(models, data, templates.tasks[0].n, outcome, total - len(outcome["nll"]))
     return with_notes(found, total, [_placements(own, breakpoints) for own in models])
 
 

@@ -23,7 +23,7 @@ from jaxleslie._model.placements import Choices, Placements, Rows
 from jaxleslie._model.terms import observations_in
 from jaxleslie._observation.counts import Counts
 from jaxleslie._parameters.tree import digest
-from jaxleslie._search.blocks import Outcome, column_names, join, years_in
+from jaxleslie._search.blocks import Outcome, column_names, join, years_in, years_in_each
 from jaxleslie._search.edges import edge_warnings
 from jaxleslie._solve.step import STATUS
 from jaxleslie._text import Columns, Displayed, frame
@@ -42,7 +42,7 @@ SEARCHED = "A search often ranks a change first when there was none. To ask whet
 class Grid(Displayed):
     """Fitted models, best first by AICc. Row i is `models[source[i]]` with the breakpoints of that row.
 
-    A model that is degenerate, did not converge, or has no AICc is listed last, with no weight.
+    A model that is degenerate, was pruned, did not converge, or has no AICc is listed last, with no weight.
     `estimates` names periods by number: `birth[#2]` is the second period's.
     """
 
@@ -66,7 +66,7 @@ class Grid(Displayed):
 
     @property
     def breakpoints(self) -> list[tuple[int, ...]]:
-        return [years_in(row) for row in self.rows]
+        return years_in_each(self.rows)
 
     @property
     def converged(self) -> Bool[np.ndarray, " model"]:
@@ -81,6 +81,7 @@ class Grid(Displayed):
         return criteria.differences(self.criterion(criterion), self.converged & (self.k < self.n - 1))
 
     def weights(self, criterion: str = "aicc") -> Float[np.ndarray, " model"]:
+        """Each model's share of the support by that criterion; 0 for those that cannot be ranked."""
         return criteria.weights(self.delta(criterion))
 
     def _optimum(self, row: int) -> tuple[Task, Vector]:
@@ -167,7 +168,8 @@ class Grid(Displayed):
         elif not self.identifiable[0]:
             message = "Not identifiable: the best model has parameters that the data cannot fix."
             found.append(Caveat("not_identifiable", message, "See the best model's own warnings.", brief=True))
-        unconverged, large = ~self.converged & ~degenerate, self.k >= self.n - 1
+        pruned = self.status == "pruned"
+        unconverged, large = ~self.converged & ~degenerate & ~pruned, self.k >= self.n - 1
         undetermined = self.converged & ~self.identifiable
         found += counted("models_degenerate", "Degenerate, and not ranked", degenerate, "Fix the series' sds.")
         found += counted("models_not_converged", "Not converged, and not ranked", unconverged, "Allow more iterations.")
@@ -177,6 +179,13 @@ class Grid(Displayed):
         found += counted(
             "models_not_identifiable", "Not identifiable in every parameter", undetermined, "Narrow the search."
         )
+        if pruned.any():
+            share = criteria.weights(criteria.differences(self.criterion(), self.converged | pruned))[pruned].sum()
+            message = (
+                f"Pruned: {pruned.sum():,} of {len(self):,} models were fitted only roughly, and are not ranked. "
+                f"By those fits they would have {share:.2%} of the weight."
+            )
+            found.append(Caveat("models_pruned", message, "Raise `prune` if that share matters.", brief=True))
         if self.dropped:
             message = (
                 f"Dropped: {self.dropped:,} combinations whose breakpoints were out of order, "
@@ -207,10 +216,11 @@ class Grid(Displayed):
         return [size, *[SEARCHED] * bool((self.rows != self.rows[0]).any())]
 
     def _ranked(self, rows: slice) -> dict[str, Any]:
+        tables = [model.life_table.name for model in self.models]
         return {
-            "model": [self.models[i].name for i in self.source[rows]],
-            "life_table": [self.models[i].life_table.name for i in self.source[rows]],
-            "breakpoints": [" ".join(map(str, years_in(row))) for row in self.rows[rows]],
+            "model": [self.models[i].name for i in self.source[rows].tolist()],
+            "life_table": [tables[i] for i in self.source[rows].tolist()],
+            "breakpoints": [" ".join(map(str, years)) for years in years_in_each(self.rows[rows])],
             "k": self.k[rows],
             "nll": self.nll[rows],
             "aicc": self.criterion()[rows],

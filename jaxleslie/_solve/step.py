@@ -19,8 +19,8 @@ Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
 Scalar = Float[Array, ""]
 
-RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, DEGENERATE, NOT_FINITE, SADDLE = range(7)
-STATUS = ("running", "converged", "iteration limit", "stalled", "degenerate", "not finite", "saddle point")
+RUNNING, CONVERGED, ITERATION_LIMIT, STALLED, DEGENERATE, NOT_FINITE, SADDLE, PRUNED = range(8)
+STATUS = ("running", "converged", "iteration limit", "stalled", "degenerate", "not finite", "saddle point", "pruned")
 """Checkpoints store these by number, so new ones go last. Only an exact Hessian can show a saddle point."""
 REFRESH = 16
 """BFGS steps between fresh curvatures."""

@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
                 "The model files give the counts different errors (sd or cv). Fit them apart, "
                 "and use `compare` in Python."
             )
-    settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk")}
+    settings = {name: getattr(arguments, name) for name in ("starts", "iterations", "seed", "chunk", "prune")}
     with inputs.cluster(arguments) as client:
         result = grid(
             [model.replace(**inputs.noise(arguments)) for model, _ in loaded],
