@@ -23,6 +23,7 @@ from common import HOOPOE, Output, arguments
 
 HERE = Path(__file__).parent
 NOISY = HERE / "peer" / "noisy.toml"
+GRIDS = "1980-1984,1986-1989,1991-1995,1997-2001", "1979-1984,1985-1989,1990-1995,1996-2003"
 Row = tuple[str, float, float, float, str]
 """What is measured, our figure, the one it is set against, their ratio, and the target."""
 
@@ -113,6 +114,46 @@ def first_run(*words: object) -> float:
         return command(*words, cache=cache)
 
 
+def whole(folder: str) -> Iterator[Row]:
+    """A model's cost is the difference between whole commands of 5,760 and of 2,000 models, with their JSON."""
+
+    def mine(*flags: str) -> float:
+        small, large = (
+            command("grid", "holmes", "--json", "--breakpoints", own, *flags, cache=folder) for own in GRIDS
+        )
+        return 1000 * (large - small) / 3760
+
+    mine()  # compiles
+    turns = [
+        {"tmb": tmb(folder, "grid")["seconds"] / 2, "one": mine("--starts", "1"), "default": mine()} for _ in range(5)
+    ]
+    for name, what, target in (("one", "one start", ">= 30"), ("default", "default starts", ">= 12")):
+        yield faster(f"grid holmes --json, {what} (ms a model)", middle(turns)[name], middle(turns)["tmb"], target)
+        yield from extremes([(turn[name], turn["tmb"]) for turn in turns])
+
+
+def sites(folder: str) -> Iterator[Row]:
+    found = ours("site_loop", folder, cores=2)
+    yield (
+        "40 sites in a loop, against the first (s)",
+        found["forty"],
+        found["first"],
+        found["forty"] / found["first"],
+        "<= 4",
+    )
+    yield (
+        "  peak memory after 1,000, against 40 (GB)",
+        found["gb"],
+        found["early_gb"],
+        found["gb"] / found["early_gb"],
+        "",
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        flags = "--data", Path(folder) / "sites.csv", "--by", "site", "--out", Path(cache) / "results"
+        taken = command("fit", HERE / "sites.toml", *flags, cache=cache, cores=2)
+    yield "fit --by, 1,000 sites with their report, nothing cached (s)", taken, math.nan, math.nan, "60 s"
+
+
 def noisy(folder: str) -> Iterator[Row]:
     """A model's cost is the difference between two whole commands, so start-up and compiling fall out on both sides."""
 
@@ -191,7 +232,7 @@ def sir(_: str, proposals: int = 5_000_000) -> Iterator[Row]:
     yield f"  peak memory for {proposals:,} draws (GB)", found["gb"], float("nan"), float("nan"), "1.5 GB"
 
 
-PARTS = {part.__name__: part for part in (cold, grid, profile, laplace, noisy, scaling, sir)}
+PARTS = {part.__name__: part for part in (cold, whole, grid, sites, profile, laplace, noisy, scaling, sir)}
 
 if __name__ == "__main__":
     parser = arguments(__doc__, "benchmark")

@@ -4,12 +4,15 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from changes_simulated import TUTORIAL, Case, simulate
 from common import DATA, HOOPOE, REFERENCE, ROOT
 
 import jaxleslie as jl
@@ -59,6 +62,23 @@ def profile() -> dict[str, float]:
         "seconds": seconds(lambda: fit.confint(["juvenile", "birth", "adult"], method="profile")),
         "fit": seconds(lambda: jl.fit(model, counts, starts=1), 10),
     }
+
+
+def site_loop(folder: str) -> dict[str, float]:
+    """Fit 1,000 simulated sites in turn, each with its own years and gaps, and leave their sheet in `folder`."""
+    rng, tables = np.random.default_rng(0), []
+    for site in range(1000):
+        design = replace(TUTORIAL, years=range(rng.integers(1997, 2004), rng.integers(2021, 2027)))
+        counts = simulate(Case("", design, noisy=False, fall=rng.uniform(0.85, 1)), rng).counts
+        table = pd.DataFrame({"site": site, "year": counts.years} | {n: own.values for n, own in counts.series.items()})
+        tables.append(table.round().drop(index=rng.choice(len(table), 2, replace=False)))
+    pd.concat(tables).to_csv(Path(folder) / "sites.csv", index=False)
+    model, sites = jl.load_sites(ROOT / "experiments" / "sites.toml", "site", Path(folder) / "sites.csv")
+    began, marks = time.perf_counter(), []
+    for counts in sites.values():
+        jl.fit(model, counts)
+        marks.append((time.perf_counter() - began, peak_gb()))
+    return {"first": marks[0][0], "forty": marks[39][0], "early_gb": marks[39][1], "gb": marks[-1][1]}
 
 
 def laplace() -> dict[str, float]:
