@@ -152,7 +152,7 @@ class Posterior(Displayed):
     def to_arviz(self, *, seed: int = 0) -> Any:
         """The draws, pointwise log likelihood, predictive draws and data, as ArviZ's own object.
 
-        After NUTS it also has `sample_stats`. NetCDF allows no "/" in a name, so that becomes "_per_".
+        After NUTS it also has `sample_stats`. NetCDF allows no "/" in a name, so that becomes `_per_`.
         """
         try:
             import arviz

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxleslie._demography.ages import AgeRange as AgeRange
 from jaxleslie._demography.ages import age_range
 from jaxleslie._demography.schedule import Form
 from jaxleslie._errors import InputError, choose

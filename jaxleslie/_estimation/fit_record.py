@@ -54,10 +54,12 @@ class Estimates(Displayed):
 
     @property
     def parameters(self) -> dict[str, float]:
+        """The estimates, by name."""
         return dict(zip(self.names, self.estimate.tolist(), strict=True))
 
     @property
     def se(self) -> Vector:
+        """The standard errors, in the order of `names`."""
         return np.sqrt(np.diag(self.covariance))
 
 
@@ -109,6 +111,7 @@ class Optimum(Estimates):
 
     @property
     def at_bound(self) -> tuple[str, ...]:
+        """The parameters that end on a bound."""
         return self._named(self._on_bound)
 
     @property
@@ -123,14 +126,17 @@ class Optimum(Estimates):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion."""
         return float(criterion("aic", self.nll, self.k, self.n))
 
     @property
     def aicc(self) -> float:
+        """AIC corrected for a small sample; NaN if K >= n - 1."""
         return float(criterion("aicc", self.nll, self.k, self.n))
 
     @property
     def bic(self) -> float:
+        """The Bayesian information criterion."""
         return float(criterion("bic", self.nll, self.k, self.n))
 
     @property

@@ -52,7 +52,7 @@ def _by_years(cells: Cells, key: Key, options: Options, ledger: Ledger) -> Sheet
     return None
 
 
-def _chosen(sheet: Sheet, name: str, value: Any) -> Sheet:
+def rows_where(sheet: Sheet, name: str, value: Any) -> Sheet:
     parts = sheet.split(sheet.column(name))
     kept = next((part for label, part in parts.items() if loose(label) == loose(value)), None)
     if kept is None:
@@ -89,7 +89,7 @@ def read_sheet(source: Any, key: Key, options: Options, expected: Iterable[str] 
         raise InputError(f"{sheet.cells.source} has a header but no data.")
     already = find is _by_years and sheet.ledger.across  # its rows were chosen before it was turned
     for name, value in () if already else (options.where or {}).items():
-        sheet = _chosen(sheet, name, value)
+        sheet = rows_where(sheet, name, value)
     return sheet
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from jaxleslie import _limits
 from jaxleslie._account import listed
 from jaxleslie._caveats import Caveat
-from jaxleslie._dynamics.groups import AgeRange
+from jaxleslie._demography.ages import AgeRange
 from jaxleslie._errors import InputError, between
 from jaxleslie._tables.ledger import runs
 from jaxleslie._tables.marked_tally import Histories

@@ -9,7 +9,7 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._tables.body import Key, filled_cells, is_calendar_year, table_under
 from jaxleslie._tables.cells import Cells, Rows, read_cells
-from jaxleslie._tables.layout import _chosen
+from jaxleslie._tables.layout import rows_where
 from jaxleslie._tables.ledger import Ledger
 from jaxleslie._tables.names import SUMMARIES, YEAR, Names, fold
 from jaxleslie._tables.numerals import is_comment, is_number, nearly_number, year_of
@@ -190,5 +190,5 @@ def marked_sheet(source: Any, options: Options, marked_at: Any) -> tuple[Sheet, 
     if not sheet.rows:
         raise InputError(f"{sheet.cells.source} has a header but no data.")
     for name, value in where.items():
-        sheet = _chosen(sheet, name, value)
+        sheet = rows_where(sheet, name, value)
     return sheet, layout
