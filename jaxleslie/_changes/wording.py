@@ -1,6 +1,8 @@
 """The answer in a few plain sentences."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +13,14 @@ from jaxleslie._model.model import Model
 from jaxleslie._text import Columns
 
 UNLIKELY, LIKELY, SURE = 0.25, 0.75, 0.95
+UNSOUND = "Do not rely on these figures until the warnings are dealt with."
 
 
 def _chance(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{abs(share):.1%}" if abs(share) < 0.0295 else f"{abs(share):.0%}"
 
 
@@ -25,12 +28,21 @@ def _side(change: float) -> str:
     return "lower" if change < 0 else "higher"
 
 
-def _limits(lower: float, upper: float) -> str:
-    return "95% limits " + " to ".join("-+"[int(x > 0)] + _percent(x) if x else "0%" for x in (lower, upper))
+def signed(share: float) -> str:
+    return "-+"[int(share > 0)] + percent(share) if abs(share) >= 5e-4 else "0%"
 
 
-def _listed(items: Sequence[str], word: str = "and") -> str:
-    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
+def between(lower: float, upper: float, show: Callable[[float], str] = signed, level: float = 0.95) -> str:
+    if not (math.isfinite(lower) and math.isfinite(upper)):
+        return "no limits can be given"
+    if lower == upper:
+        return "assumed, not estimated"
+    return f"{100 * level:g}% limits {show(lower)} to {show(upper)}"
+
+
+def listed(items: Iterable[Any], word: str = "and") -> str:
+    *others, last = [str(item) for item in items] or [""]
+    return f"{', '.join(others)} {word} {last}" if others else last
 
 
 def _dates(kept: Kept, calendar: Calendar) -> list[int]:
@@ -54,7 +66,7 @@ def _verdict(kept: Kept, calendar: Calendar) -> str:
         return f"The counts show no lasting change in the rates {span} (probability of one: {chance})."
     if probability < LIKELY:
         return f"The counts cannot settle whether the rates changed for good {span} (probability {chance})."
-    dates = _listed([str(year) for year in _dates(kept, calendar)])
+    dates = listed([str(year) for year in _dates(kept, calendar)])
     when = f"most likely around {dates}" if dates else f"at an unclear date {span}"
     how = "almost certainly" if probability >= SURE else "probably"
     return f"There was {how} a lasting change in the rates (probability {chance}), {when}."
@@ -67,37 +79,37 @@ def _on_the_way(kept: Kept, calendar: Calendar, effect: str) -> str:
     peak = int(np.abs(median).argmax())
     if lower[peak] * upper[peak] <= 0 or median[-1] / median[peak] > 0.5:
         return ""
-    return f", after being {_percent(median[peak])} {_side(median[peak])} in {calendar.dates[peak]}"
+    return f", after being {percent(median[peak])} {_side(median[peak])} in {calendar.dates[peak]}"
 
 
 def _sizes(kept: Kept, calendar: Calendar, effects: Columns) -> list[str]:
     moved, unclear = [], []
     for name, probability, change, lower, upper in zip(*list(effects.values())[:5], strict=True):
         if probability >= LIKELY:
-            size = f"{_percent(change)} {_side(change)}" if change else "no different"
-            moved.append(f"{name} is {size} ({_limits(lower, upper)}{_on_the_way(kept, calendar, name)})")
+            size = f"{percent(change)} {_side(change)}" if lower * upper > 0 else "not clearly different"
+            moved.append(f"{name} is {size} ({between(lower, upper)}{_on_the_way(kept, calendar, name)})")
         else:
             unclear.append(f"{name} ({_chance(probability)})")
     if not moved:
         return []
-    rest = f"; a change is not established in {_listed(unclear, 'or')}" * bool(unclear)
-    return [f"Compared with the first year, {_listed(moved)}{rest}."]
+    rest = f"; a change is not established in {listed(unclear, 'or')}" * bool(unclear)
+    return [f"Compared with the first year, {listed(moved)}{rest}."]
 
 
-def _growth(model: Model, now: dict[str, np.ndarray]) -> str:
-    parts = []
-    for name, draws in now.items():
-        lower, median, upper = np.quantile(draws - 1, [0.025, 0.5, 0.975])
-        where, verb = name.removeprefix("growth_rate"), "shrink" if median < 0 else "grow"
-        parts.append(f"{verb} by {_percent(median)} a year{where} ({_limits(lower, upper)})")
-    left_out = {
-        "crowding": model.density,
-        "removals": any(effect.rate == "removals" for effect in model.effects),
-        "immigration": any(effect.rate in ("immigrants", "immigration") for effect in model.effects),
-        "movement": model.movement,
-    }
-    before = _listed([name for name, present in left_out.items() if present])
-    return f"At today's rates the population would {_listed(parts)}{f', leaving out {before}' * bool(before)}."
+def growth_sentence(model: Model, rates: str, regions: Sequence[Sequence[Any]]) -> str:
+    """What the long-run growth rate means, and what it leaves out. Each region has a name, a rate and its limits."""
+    parts = [
+        f"{'shrink' if rate < 1 else 'grow'} by {percent(rate - 1)} a year{name.removeprefix('growth_rate')} "
+        f"({between(lower - 1, upper - 1)})"
+        for name, rate, lower, upper in regions
+    ]
+    acting = {effect.rate for effect in model.effects}
+    others = {"crowding": model.density, "removals": "removals" in acting, "movement": model.movement}
+    left_out = listed([name for name, present in others.items() if present])
+    sentence = f"{rates} the population would {listed(parts)}{f', leaving out {left_out}' * bool(left_out)}."
+    if acting & {"immigrants", "immigration"}:
+        return f"If no immigrants came, then at {sentence} That is not its trend, since they do."
+    return f"At {sentence}"
 
 
 def summary(
@@ -110,23 +122,24 @@ def summary(
     sound: bool,
 ) -> str:
     effects, probability = tables["effects"], kept.changed.mean()
-    sentences = [] if sound else ["Do not rely on these figures until the warnings are dealt with."]
+    sentences = [] if sound else [UNSOUND]
     sentences += [_verdict(kept, calendar), *_sizes(kept, calendar, effects)]
     if probability < LIKELY:
         falls = [
-            f"{_percent(fall)} in {name}" if fall < 0.9 else f"any size in {name}"
+            f"{percent(fall)} in {name}" if fall < 0.9 else f"any size in {name}"
             for name, fall in zip(effects["effect"], effects["detectable"], strict=True)
         ]
         year = calendar.years[middle(calendar)]
-        sentences.append(f"A fall in {year} of up to {_listed(falls, 'or')} could have been missed.")
+        sentences.append(f"A fall in {year} of up to {listed(falls, 'or')} could have been missed.")
     if not separable:
-        sentences.append(f"These counts cannot tell {_listed(effects['effect'])} apart.")
+        sentences.append(f"These counts cannot tell {listed(effects['effect'])} apart.")
     if now:
-        sentences.append(_growth(model, now))
+        regions = [(name, *np.quantile(draws, [0.5, 0.025, 0.975])) for name, draws in now.items()]
+        sentences.append(growth_sentence(model, "today's rates", regions))
     if noise := [
-        f"{_percent(sd)} in {name}" for name, sd in zip(effects["effect"], effects["noise"], strict=True) if sd
+        f"{percent(sd)} in {name}" for name, sd in zip(effects["effect"], effects["noise"], strict=True) if sd
     ]:
-        sentences.append(f"This allows for chance swings from year to year, of about {_listed(noise)}.")
+        sentences.append(f"This allows for chance swings from year to year, of about {listed(noise)}.")
     else:
         sentences.append("This assumes that rates do not vary by chance from year to year.")
     if table_errors(tables["estimates"]):

@@ -1,6 +1,5 @@
 """What a result says, in a few sentences that can be quoted; and the warnings that go with them."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from jaxleslie._account import account_of, doubts
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._caveats import Caveat, reworded, without
 from jaxleslie._changes.result import Changes
+from jaxleslie._changes.wording import UNSOUND, between, growth_sentence, listed, percent, signed
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._forecast.forecast import Forecast
@@ -22,7 +22,6 @@ from jaxleslie._uncertainty.delta_method import total_name
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie._uncertainty.intervals import Intervals
 
-UNSOUND = "Do not rely on these figures until the warnings are dealt with."
 CHANGES_KEY = (
     "probability: that the rate changed for good. change: from the first year to the last (-0.1 is a tenth lower), "
     "with 95% limits. table_error: the life table's error. noise: the sd of yearly swings. "
@@ -30,30 +29,9 @@ CHANGES_KEY = (
 )
 
 
-def _percent(share: float) -> str:
-    return f"{abs(share):.1%}" if abs(share) < 0.0295 else f"{abs(share):.0%}"
-
-
-def _signed(share: float) -> str:
-    return "-+"[int(share > 0)] + _percent(share) if abs(share) >= 5e-4 else "0%"
-
-
 def number(value: float) -> str:
     """Three figures at most, without an exponent unless it is extreme."""
     return f"{float(f'{value:.3g}'):,.0f}" if 10 <= abs(value) < 1e12 else f"{value:.3g}"
-
-
-def _and(items: Iterable[Any]) -> str:
-    *others, last = [str(item) for item in items] or [""]
-    return f"{', '.join(others)} and {last}" if others else last
-
-
-def _limits(lower: float, upper: float, show: Any, level: float = 0.95) -> str:
-    if not (math.isfinite(lower) and math.isfinite(upper)):
-        return "no limits can be given"
-    if lower == upper:
-        return "assumed, not estimated"
-    return f"{100 * level:g}% limits {show(lower)} to {show(upper)}"
 
 
 def _steps(model: Model, table: Any, level: float) -> list[str]:
@@ -67,32 +45,23 @@ def _steps(model: Model, table: Any, level: float) -> list[str]:
             continue
         value, lower, upper = found[last]
         if effect.neutral:
-            side, span = "lower" if value < 1 else "higher", _limits(lower - 1, upper - 1, _signed, level)
-            clear = f"is {_percent(value - 1)} {side} ("
-            unclear = f"is not clearly different ({_signed(value - 1)}, "
+            side, span = "lower" if value < 1 else "higher", between(lower - 1, upper - 1, signed, level)
+            clear = f"is {percent(value - 1)} {side} ("
+            unclear = f"is not clearly different ({signed(value - 1)}, "
             parts.append(f"{effect.name} {unclear if lower <= 1 <= upper else clear}{span})")
         else:
             verb = {"set": "is", "add": "has moved by", "logit": "has moved on the logit scale by"}[effect.rule]
-            parts.append(f"{effect.name} {verb} {value:.3g} ({_limits(lower, upper, '{:.3g}'.format, level)})")
-    years = _and(sorted({year for effect in steps for year in effect.years}))
-    return [f"If rates changed in {years}, then today, compared with the life table, {_and(parts[:6])}."] * bool(parts)
+            parts.append(f"{effect.name} {verb} {value:.3g} ({between(lower, upper, '{:.3g}'.format, level)})")
+    years = listed(sorted({year for effect in steps for year in effect.years}))
+    return [f"If rates changed in {years}, then today, compared with the life table, {listed(parts[:6])}."] * bool(
+        parts
+    )
 
 
 def _growth(model: Model, rates: Any) -> list[str]:
     last = rates[rates.quantity.str.startswith("growth_rate") & (rates.year == rates.year.max())]
-    parts = [
-        f"{'shrink' if row.estimate < 1 else 'grow'} by {_percent(row.estimate - 1)} a year"
-        f"{row.quantity.removeprefix('growth_rate')} ({_limits(row.lower - 1, row.upper - 1, _signed)})"
-        for row in last[np.isfinite(last.estimate)].itertuples()
-    ]
-    removals = any(effect.rate == "removals" for effect in model.effects)
-    others = {"crowding": model.density, "removals": removals, "movement": model.movement}
-    left_out = " and ".join(name for name, present in others.items() if present)
-    ending = f", leaving out {left_out}." if left_out else "."
-    sentence = f"t the rates of {rates.year.max()} the population would {_and(parts)}{ending}"
-    if any(effect.rate in ("immigrants", "immigration") for effect in model.effects):
-        return [f"If no immigrants came, then a{sentence} That is not its trend, since they do."] * bool(parts)
-    return [f"A{sentence}"] * bool(parts)
+    regions = last[np.isfinite(last.estimate)][["quantity", "estimate", "lower", "upper"]].to_numpy().tolist()
+    return [growth_sentence(model, f"the rates of {rates.year.max()}", regions)] * bool(regions)
 
 
 def _trend(result: Fit | Posterior) -> list[str]:
@@ -103,7 +72,7 @@ def _trend(result: Fit | Posterior) -> list[str]:
         return []
     table = result.predictions().query("quantity == @name", local_dict={"name": total_name(model)}).set_index("year")
     first, last = (
-        f"{number(row.estimate)} ({_limits(row.lower, row.upper, number)}) in {row.Index}"
+        f"{number(row.estimate)} ({between(row.lower, row.upper, number)}) in {row.Index}"
         for row in table.loc[[min(counted), max(counted)]].itertuples()
     )
     return [f"The modelled population went from {first} to {last}."]
@@ -130,7 +99,7 @@ def _estimates(result: Fit | Posterior, beside: Sequence[Any] = ()) -> list[str]
 def _grid(grid: Grid) -> list[str]:
     if not grid._has_best:
         return [f"None of the {len(grid):,} models can be ranked."]
-    years, variant = _and(grid.best.model.breakpoints), grid._variant(0) * (len(grid.models) > 1)
+    years, variant = listed(grid.best.model.breakpoints), grid._variant(0) * (len(grid.models) > 1)
     best = f"{f'is {variant}, with' if variant else 'has'} {f'breakpoints in {years}' if years else 'no breakpoint'}"
     sentences = [f"The best of {len(grid):,} models {best}, and holds {grid.weights()[0]:.0%} of the weight."]
     if years and len(np.unique(grid.rows, axis=0)) > 1:
@@ -147,11 +116,11 @@ def _sites(result: Sites) -> list[str]:
         sentences.append(f"A lasting change is more likely than not at {(sound.probability > 0.5).sum():,} of those.")
     if "growth" in sound and sound.growth.notna().any():
         worst = sound.loc[sound.growth.idxmin()]
-        limits = _limits(worst.growth_lower - 1, worst.growth_upper - 1, _signed)
+        limits = between(worst.growth_lower - 1, worst.growth_upper - 1, signed)
         sentences += [
             f"At their latest rates {(sound.growth_upper < 1).sum():,} are clearly shrinking and "
             f"{(sound.growth_lower > 1).sum():,} clearly growing, leaving out any crowding, removals and immigration.",
-            f"Growth is lowest at {worst.site}: {_signed(worst.growth - 1)} a year ({limits}).",
+            f"Growth is lowest at {worst.site}: {signed(worst.growth - 1)} a year ({limits}).",
             "Among many sites, some stand out by chance.",
         ]
     return sentences
@@ -161,7 +130,7 @@ def _forecast(forecast: Forecast) -> list[str]:
     now, last = np.median(forecast.past[:, -1]), forecast._shown()
     sentences = [f"The forecast starts from about {number(now)} modelled animals in {forecast.years[0]}."]
     for i, name in enumerate(last["scenario"][:4]):
-        span = _limits(last["lower"][i], last["upper"][i], number, forecast.level)
+        span = between(last["lower"][i], last["upper"][i], number, forecast.level)
         risk = (
             "over 99%" if last["risk"][i] > 0.99 else "under 1%" if last["risk"][i] < 0.01 else f"{last['risk'][i]:.0%}"
         )
@@ -175,7 +144,7 @@ def _forecast(forecast: Forecast) -> list[str]:
 def _analysis(analysis: Analysis) -> list[str]:
     change = analysis.growth_rate - 1
     trend = (
-        "stay the same" if abs(change) < 5e-4 else f"{'shrink' if change < 0 else 'grow'} by {_percent(change)} a step"
+        "stay the same" if abs(change) < 5e-4 else f"{'shrink' if change < 0 else 'grow'} by {percent(change)} a step"
     )
     sentences = [f"In the long run the population would {trend}."]
     if np.isfinite(analysis.elasticity).all():

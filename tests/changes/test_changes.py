@@ -135,7 +135,7 @@ def test_marked_animals_broods_and_demographic_variance():
     model, counts = jl.load("ringing")
     model = model.replace(effects=[*model.effects, jl.Steps("birth", "fecundity")])
     still = jl.changes(model, counts, draws=100)
-    assert still.sound and still.probability < 0.5 and "leaving out immigration" in still.summary
+    assert still.sound and still.probability < 0.5 and "If no immigrants came" in still.summary
     broods = counts["fledglings"]
     fewer = np.round(broods.values * np.where(np.array(broods.years) >= 2017, 0.6, 1))
     fall = jl.changes(model, counts.with_values({"fledglings": fewer}), draws=100)
