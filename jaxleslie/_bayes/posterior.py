@@ -22,7 +22,7 @@ from jaxleslie._estimation.centring import is_tangled
 from jaxleslie._estimation.fit_record import versions
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, bind, explicit_variances, prepare
-from jaxleslie._model import likelihood
+from jaxleslie._model import likelihood, simulation
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._model.state_form import state_size
@@ -118,7 +118,7 @@ class Posterior(Displayed):
         """For each series and draw: simulated values, and the squared residuals of the real and simulated data."""
 
         def replicate(model: Any, counts: Counts, index: Array) -> dict[str, Any]:
-            simulated = likelihood.simulate(
+            simulated = simulation.simulate(
                 model, counts, jax.random.fold_in(jax.random.key(seed), index), False, process=False
             )
             both = [likelihood.compared(model, own) for own in (counts, simulated)]

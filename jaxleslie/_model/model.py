@@ -17,7 +17,7 @@ from jaxleslie._dynamics.initial import Initial
 from jaxleslie._dynamics.movement import Movement
 from jaxleslie._dynamics.steps import Steps, whole_years
 from jaxleslie._errors import InputError, choose
-from jaxleslie._model import likelihood
+from jaxleslie._model import likelihood, simulation
 from jaxleslie._model.candidates import Candidates
 from jaxleslie._model.checks import as_parts, check_parts, pair, tied_to
 from jaxleslie._model.parts import Parts
@@ -249,4 +249,4 @@ def _log_likelihood(model: Model, counts: Counts, driven: tuple[Driver, ...]) ->
 
 @bounded_jit(3)
 def _simulate(model: Model, counts: Counts, key: PRNGKeyArray, demographic: bool) -> Counts:
-    return likelihood.simulate(*unwrap((model, counts)), key, demographic, process=True)
+    return simulation.simulate(*unwrap((model, counts)), key, demographic, process=True)

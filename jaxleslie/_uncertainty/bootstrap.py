@@ -15,7 +15,7 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.leverage import leverages
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task
-from jaxleslie._model import likelihood
+from jaxleslie._model import simulation
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._progress import Report
 from jaxleslie._solve.batch import Solution, minimise
@@ -44,7 +44,7 @@ def _simulate(objective: Objective, x: Array, z: Array, inputs: Array, spreads: 
         evolve(p, error=evolve(p.error, sd=spreads[p.name])) if p.name in spreads else p for p in model.observations
     )
     model = evolve(model, observations=tuple(parts))
-    simulated = jax.vmap(lambda key: likelihood.simulate(model, counts, key, False, process=True))(keys)
+    simulated = jax.vmap(lambda key: simulation.simulate(model, counts, key, False, process=True))(keys)
     return {name: series.values for name, series in simulated.series.items()}
 
 

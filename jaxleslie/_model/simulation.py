@@ -1,0 +1,46 @@
+"""New data from an unwrapped model."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxleslie import _limits
+from jaxleslie._dynamics.deviations import Deviations
+from jaxleslie._model.likelihood import expected, innovations, predict, survey_years
+from jaxleslie._model.parts import Parts
+from jaxleslie._observation.counts import Counts
+from jaxleslie._observation.families import Gaussian
+from jaxleslie._parameters.tree import evolve
+
+
+def _first_numbers(model: Parts, key: PRNGKeyArray) -> Array | None:
+    """A draw of the first state, if that is uncertain."""
+    if model.initial.sd is None:
+        return None
+    start = model.begin()[0]
+    noise = jax.random.normal(jax.random.fold_in(key, _limits.YEARS), start.shape)
+    return jnp.maximum(start + model.initial.spread(model.axes) * noise, 0)
+
+
+def simulate(model: Parts, counts: Counts, key: PRNGKeyArray, demographic: bool, process: bool) -> Counts:
+    """New data for the same surveys. An sd that is concentrated out takes its value from `counts`."""
+    surveys, keys = survey_years(counts), iter(jax.random.split(key, 1 + len(model.effects) + len(model.observations)))
+    usual = predicted = expected(counts, predict(model, surveys))
+    population, demographic = next(keys), demographic or model.demographic
+    if demographic or model.by_chance or (process and innovations(model)):
+        effects = tuple(
+            evolve(effect, innovations=jax.random.normal(next(keys), effect.innovations.shape))
+            if process and isinstance(effect, Deviations) and effect.span is not None
+            else effect
+            for effect in model.effects
+        )
+        changed = evolve(model, effects=effects)
+        drawn = predict(changed, surveys, population if demographic else None, _first_numbers(model, population))
+        predicted = expected(counts, drawn)
+    values = {}
+    for part in model.observations:
+        error, series = part.error, counts[part.name]
+        if isinstance(error, Gaussian) and error.concentrated(series):
+            error = evolve(error, sd=error.spread(usual[part.name], series))
+        values[part.name] = error.sample(next(keys), predicted[part.name], series)
+    return counts.with_values(values)
