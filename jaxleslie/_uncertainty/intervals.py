@@ -102,7 +102,9 @@ def _adjusted(optimum: Optimum, of: Quantities, level: float) -> Intervals:
     check_level(level)
     adjustment = Adjustment(optimum)
     columns, standing = adjusted_columns(adjustment, of, level), without(optimum.warnings, "small_sample", "refitted")
-    return Intervals(optimum, "adjusted", level, columns, tuple(standing), note=adjustment.account())
+    return Intervals(
+        optimum, "adjusted", level, columns, (*adjustment.warnings(), *standing), note=adjustment.account()
+    )
 
 
 def confidence_intervals(

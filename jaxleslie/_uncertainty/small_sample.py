@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleslie._caveats import Caveat
 from jaxleslie._compile import quick_jit
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._estimation.curvature import Curvature, curvature_at
@@ -27,7 +28,7 @@ from jaxleslie._model import likelihood
 from jaxleslie._model.term_curvature import scores_of
 from jaxleslie._model.terms import Penalty
 from jaxleslie._observation.families import Gaussian
-from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.parameter import has_free, parameters_in
 from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._uncertainty.delta_method import errors, latent_of
 
@@ -163,7 +164,7 @@ class Adjustment:
         weights = slopes @ self.curvature.root @ self.curvature.root.T
         # A quantity also moves with the estimated spreads: directly, or through the deviations that they let in.
         followed = by_free + by_z @ optimum.latent_slope
-        by_spread = (followed * ~self.located[: by_free.shape[1]]) @ optimum._curvature.root
+        by_spread = (followed * ~(self.located[: by_free.shape[1]] | optimum._on_bound)) @ optimum._curvature.root
         variance = np.sum(weights * slopes, axis=1) + np.sum(by_spread**2, axis=1) + more
 
         doubt = sum(
@@ -183,12 +184,23 @@ class Adjustment:
             if all(source.is_sd for source in self.sources if source.spread == spread)
         }
 
+    def warnings(self) -> list[Caveat]:
+        estimated = [e.sd for e in self.optimum.model.effects if isinstance(e, Deviations) and has_free(e.sd)]
+        message = (
+            "Process sds are estimated, and often too low or at 0. The adjustment makes up for only part of that, "
+            "so these intervals may still be too narrow."
+        )
+        return [Caveat("partly_adjusted", message, "Use `changes` or `sample`, which average over them.")] * bool(
+            estimated
+        )
+
     def account(self) -> str:
         """What was adjusted, in a sentence."""
         if not self.optimum.converged:
             return ""
         if not self.variances:
-            return "Every sd is known, so there is nothing to adjust: these are Wald intervals."
+            known = "known or on a bound" if (_about_spread(self.optimum) & self.optimum._on_bound).any() else "known"
+            return f"Every sd is {known}, so there is nothing to adjust: these are Wald intervals."
         spare = (
             f"{' and '.join(source.name for source in self.sources if source.spread == spread)} {own.df:.1f}"
             for spread, own in self.variances.items()

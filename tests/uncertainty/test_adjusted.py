@@ -76,3 +76,18 @@ def test_with_known_sds_it_is_walds_and_says_so():
     found = level_only(20.0).confint(method="adjusted")
     assert found["initial_size"] == pytest.approx(stats.norm.interval(0.95, SEEN.mean(), 20 / np.sqrt(5)))
     assert "Every sd is known" in repr(found)
+
+
+@pytest.mark.slow
+def test_process_error_counts_as_a_series_and_its_limits_are_not_overstated():
+    """Each year's birth rate is seen all but exactly, so the deviations are a sample of 12, and their mean has a t."""
+    seen = 0.25 + 0.02 * np.random.default_rng(0).normal(size=12)
+    effects = [
+        jl.Level("mean", "fecundity", rule="add"),
+        jl.Deviations("noise", "fecundity", rule="add", years=(1, 12)),
+    ]
+    rate = jl.Rate("births", ages=2, rate="fecundity", error=jl.Normal(1e-4))
+    model = jl.Model(toy.table(), [rate], effects=effects, initial=jl.Initial(100.0))
+    found = jl.fit(model, jl.Counts(range(1, 13), {"births": seen}), starts=1).confint("mean", method="adjusted")
+    assert found["mean"] == pytest.approx(stats.t.interval(0.95, 11, seen.mean() - 0.25, stats.sem(seen)), rel=1e-3)
+    assert [own.code for own in found.warnings] == ["partly_adjusted"]
