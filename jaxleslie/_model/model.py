@@ -28,7 +28,7 @@ from jaxleslie._observation.kinds import Observation
 from jaxleslie._observation.marked import Marked
 from jaxleslie._parameters import edit
 from jaxleslie._parameters.layout import check_shared_bounds
-from jaxleslie._parameters.parameter import name_parameters, strip, unwrap
+from jaxleslie._parameters.parameter import name_parameters, parameters_in, strip, unwrap
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._parameters.tree import assemble, evolve, fields_of, static
 
@@ -206,7 +206,8 @@ def fitted_census(model: Model, counts: Counts, years: Sequence[int]) -> Census:
 
 def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
-    edit.check_single(model)
+    # A transformation adds its axes to every parameter, so one will tell, and a grid comes here often.
+    edit.check_single(parameters_in(model.initial) or model)
     plain = evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
     if has_own_terms(model) and not isinstance(model, ModelForTerms):
         return assemble(ModelForTerms, fields_of(plain) | {"places": edit.places_of(model)})
