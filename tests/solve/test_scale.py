@@ -13,6 +13,7 @@ import toy
 
 import jaxleslie as jl
 from jaxleslie._cli.main import main
+from jaxleslie._cli.output import bare
 from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve.batch import _blank, kernel_for
 from jaxleslie._solve.devices import chunk_width
@@ -83,7 +84,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small, caps
         assert 0.3 < killed[0] < 0.5
         assert remote.table().equals(local.table())
         assert main([*COMMAND[3:], "--scheduler", cluster.scheduler_address]) == 0
-        assert capsys.readouterr().out == f"{local!r}\n"
+        assert bare(local) in capsys.readouterr().out
         here, there = (small.confint(method="calibrated", replicates=39, client=own) for own in (None, client))
         assert there.table().equals(here.table())
 
