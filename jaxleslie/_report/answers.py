@@ -11,6 +11,7 @@ from jaxleslie._caveats import Caveat, reworded, without
 from jaxleslie._changes.result import Changes
 from jaxleslie._changes.wording import UNSOUND, between, growth_sentence, listed, percent, signed
 from jaxleslie._demography.analysis import Analysis
+from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.model import Model
@@ -123,6 +124,8 @@ def _sites(result: Sites) -> list[str]:
             f"Growth is lowest at {worst.site}: {signed(worst.growth - 1)} a year ({limits}).",
             "Among many sites, some stand out by chance.",
         ]
+        if result.method == "fit" and not any(isinstance(effect, Deviations) for effect in result.model.effects):
+            sentences.append("These limits assume that rates do not swing from year to year. `changes` allows for that.")
     return sentences
 
 

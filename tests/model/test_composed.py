@@ -216,3 +216,17 @@ def test_every_entry_point_runs_or_refuses_and_saving_changes_nothing(seed, tmp_
     for i in np.random.default_rng(seed).choice(len(ENTRY_POINTS), 3, replace=False):
         with contextlib.suppress(jl.InputError):
             assert str(ENTRY_POINTS[i](again))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_stages_meet_effects_regions_and_saving(seed, tmp_path):
+    d = Draw(seed)
+    moves = d.rng.dirichlet(np.ones(4), 3).T[:3]
+    table = jl.StageTable(moves, np.outer([1, 0, 0], d.rng.uniform(0, 2, 3)), stages=["a", "b", "c"])
+    effects = [
+        jl.Steps("step", d.pick(["survival", "fecundity"]), stage=d.pick([None, "b"]), factor=0.8, breakpoints=[2003]),
+        jl.Level("hunt", "harvest", stage=d.pick([None, "c"]), value=0.1),
+    ]
+    model = restored(jl.Model(table, effects=effects, regions=d.regions), tmp_path)
+    totals = model.project([2000, 2199, 2200]).total()
+    assert model.growth_rate(2199, d.pick(d.regions or [None])) == pytest.approx(float(totals[2] / totals[1]), rel=1e-6)

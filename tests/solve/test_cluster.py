@@ -4,6 +4,7 @@ import threading
 from functools import partial
 
 import pytest
+import toy
 from distributed import Client, LocalCluster
 
 import jaxleslie as jl
@@ -30,6 +31,16 @@ def test_no_workers_is_said_and_the_work_waits_for_one(client):
     threading.Timer(0.3, client.cluster.scale, [1]).start()
     with pytest.warns(UserWarning, match="no workers"):
         assert dict(jobs.run_jobs(JOBS, client)) == {i: i * i for i in range(5)}
+
+
+@pytest.mark.slow
+def test_sites_and_noisy_grids_give_the_same_results_on_a_cluster(client):
+    client.cluster.scale(1)
+    client.wait_for_workers(1)
+    sites = partial(jl.by_site, toy.model(), {str(seed): toy.counts(seed) for seed in range(3)})
+    noisy = partial(jl.grid, *jl.load(toy.ROOT / "experiments" / "peer" / "noisy.toml"), breakpoints=[[2011, 2012]])
+    for job in (sites, noisy):
+        assert job(client=client).table().equals(job().table())
 
 
 def test_a_worker_of_another_version_is_refused(client, monkeypatch):
