@@ -29,14 +29,8 @@ ENOUGH = 50
 def _parameters(fit: Optimum, draws: int, rng: np.random.Generator) -> tuple[Lanes, float]:
     """Importance resampling under a flat prior, and its effective sample size."""
     task, zero = fit._task, zero_sds(fit._task, fit._task.start)
-    scale = np.zeros(len(task.start))
-    scale[task.free] = np.sqrt(np.diag(fit._curvature.covariance))
-    moving = scale[task.free] > 0
-    values, vectors = np.linalg.eigh(
-        fit._curvature.covariance[np.ix_(moving, moving)] / np.outer(*[scale[scale > 0]] * 2)
-    )
-    axes = np.zeros((len(scale), int(np.sum(values > 1e-12))))
-    axes[scale > 0] = scale[scale > 0, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+    axes = np.zeros((len(task.start), fit._curvature.root.shape[1]))
+    axes[task.free] = fit._curvature.root
 
     size = axes.shape[1]
     centre, root = np.zeros(size), 1.2 * np.eye(size)
