@@ -3,16 +3,19 @@
 from argparse import Namespace
 from typing import Any
 
+from jaxleslie import _limits
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._changes.result import Changes
 from jaxleslie._cli import inputs
 from jaxleslie._cli.output import bare, check_destination, finish, records
+from jaxleslie._errors import between
 from jaxleslie._forecast.forecast import forecast
 from jaxleslie._uncertainty.fit import Fit
 
 
 def run(arguments: Namespace) -> None:
     check_destination(arguments)
+    between(arguments.draws, 1, _limits.DRAWS, "draws")
     extra, fitted = inputs.scenarios(arguments), inputs.fitted(arguments, (Fit, Posterior, Changes))
     options = {name: getattr(arguments, name) for name in ("ages", "threshold", "demographic", "draws", "seed")}
     result = forecast(fitted, arguments.years, scenarios=fitted.model.candidates.futures() | extra, **options)
