@@ -104,9 +104,7 @@ def _grid(grid: Grid) -> list[str]:
     best = f"{f'is {variant}, with' if variant else 'has'} {f'breakpoints in {years}' if years else 'no breakpoint'}"
     sentences = [f"The best of {len(grid):,} models {best}, and holds {grid.weights()[0]:.0%} of the weight."]
     if years and len(np.unique(grid.rows, axis=0)) > 1:
-        sentences.append(
-            "A search often finds breakpoints where nothing changed, so this alone does not show a change."
-        )
+        sentences.append("That alone does not show a change.")
     return sentences + _estimates(grid.best)
 
 
@@ -125,7 +123,9 @@ def _sites(result: Sites) -> list[str]:
             "Among many sites, some stand out by chance.",
         ]
         if result.method == "fit" and not any(isinstance(effect, Deviations) for effect in result.model.effects):
-            sentences.append("These limits assume that rates do not swing from year to year. `changes` allows for that.")
+            sentences.append(
+                "These limits assume that rates do not swing from year to year. `changes` allows for that."
+            )
     return sentences
 
 
