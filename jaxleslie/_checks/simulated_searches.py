@@ -113,6 +113,9 @@ def breakpoint_test(
     p = float((1 + np.sum(usable >= observed)) / (1 + len(usable))) if np.isfinite(observed) else np.nan
     weak = f"Weak breakpoint: a search of data with no change in {year} does as well with chance {p:.2f}."
     warnings = [Caveat("weak_breakpoint", weak, "Do not claim that change.", brief=True)] * (not p <= 0.05)
+    if p <= 0.05 and not (noise or fit._task.noisy):
+        message = f"The test of {year} takes rates as constant between breakpoints, so yearly noise alone can pass it."
+        warnings.append(Caveat("noise_ignored", message, "Repeat it with `noise`, or use `changes`.", brief=True))
     return Diagnostic(
         title + ", allowing for yearly noise" * noise,
         {"deviance": observed, "p value": p} | more,

@@ -111,7 +111,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="change (its probability, 0.5), step, noise, table_error or survey_error; for one effect, step:birth=0.5",
     )
-    changes.add_argument("--draws", type=int, metavar="N", help="independent draws that the answer is worth (300)")
+    changes.add_argument("--draws", type=int, metavar="N", help="independent draws that the answer is worth (250)")
 
     fit = modelling("fit", "fit one model by maximum likelihood")
     method = fit.add_mutually_exclusive_group()
@@ -138,6 +138,7 @@ def parser() -> argparse.ArgumentParser:
     check = modelling("check", "test a fit by refitting it", ", a saved fit.npz")
     check.add_argument("--peels", type=int, default=5, metavar="N", help="years to peel off the end (5)")
     check.add_argument("--replicates", type=int, default=199, metavar="N", help="data sets for each bootstrap (199)")
+    check.add_argument("--noise", action="store_true", help="allow for yearly noise in the tests of breakpoints")
     check.add_argument(
         "--skip",
         default="",

@@ -44,7 +44,8 @@ def test_a_peel_that_removes_a_period_is_reported(small):
 
 
 def test_a_searched_breakpoint_is_judged_by_bootstrap_not_chi_square(small):
-    assert jl.breakpoint_test(small, 2012, replicates=39).summary["p value"] == 1 / 40
+    real = jl.breakpoint_test(small, 2012, replicates=39)
+    assert real.summary["p value"] == 1 / 40 and [own.code for own in real.warnings] == ["noise_ignored"]
     deviances = []
     for seed in range(100):  # searches of data with no change, simulated apart from the library
         grid = jl.grid(toy.model(), toy.counts(seed, change=2100), breakpoints=[[None, *range(2000, 2024)]], starts=1)

@@ -35,7 +35,8 @@ def run(arguments: Namespace) -> None:
             "bootstrap": lambda: [result.confint(method="bootstrap", **simulated)],
             "calibrated": lambda: [result.confint(method="calibrated", **simulated)],
             "breakpoints": lambda: [
-                simulated_searches.breakpoint_test(result, year, **simulated) for year in result.model.breakpoints
+                simulated_searches.breakpoint_test(result, year, noise=arguments.noise, **simulated)
+                for year in result.model.breakpoints
             ],
             "recovery": recovery,
             "goodness": lambda: [goodness_of_fit(result, **simulated)] if testable(result._task) else [],
