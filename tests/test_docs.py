@@ -19,6 +19,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     """Python blocks run in order. A titled block is a file; commands run in `console` blocks, and parse in `sh` ones."""

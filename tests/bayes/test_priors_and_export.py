@@ -10,6 +10,7 @@ from jaxleslie._bayes.space import Space
 from jaxleslie._estimation.preparation import prepare
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "added"),
     [

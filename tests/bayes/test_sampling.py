@@ -41,6 +41,7 @@ def quadrature(backwards):
     return mean, np.sqrt(np.array(values) ** 2 @ weight / weight.sum() - mean**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "backwards"), [("smc", None), ("sir", None), ("nuts", None), ("sir", ("all", 2)), ("smc", ("all", 2))]
 )
@@ -58,6 +59,7 @@ def test_every_sampler_agrees_with_quadrature(method, backwards):
     assert (draws[1] + draws[2]).max() == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [None, 120.0])
 def test_the_backwards_solve_hits_its_target(capacity):
     model = knife(density=[jl.DensityDependence(resilience=0.2, capacity=capacity)])
@@ -91,6 +93,7 @@ def test_a_prior_that_allows_survival_above_one_is_refused():
         jl.sample(toy.model().set("survival", prior=jl.Prior("uniform", 0, 2)), toy.counts())
 
 
+@pytest.mark.slow
 def test_default_priors_trajectories_checks_and_arviz(small, tmp_path):
     import arviz
 

@@ -13,6 +13,7 @@ def test_residuals_are_standardised(small):
     np.testing.assert_allclose(table.residual, errors / np.sqrt(np.mean(errors**2)))
 
 
+@pytest.mark.slow
 def test_jitter_finds_a_better_optimum_only_where_there_is_one(holmes, best):
     model, data = holmes
     local = jl.fit(model.replace(life_table="CP1982", breakpoints=[1983, 1987, 1991, 2000]), data, starts=1)
@@ -43,6 +44,7 @@ def test_a_peel_that_removes_a_period_is_reported(small):
     assert np.isfinite(list(peels.summary.values())).all()
 
 
+@pytest.mark.slow
 def test_a_searched_breakpoint_is_judged_by_bootstrap_not_chi_square(small):
     real = jl.breakpoint_test(small, 2012, replicates=39)
     assert real.summary["p value"] == 1 / 40 and [own.code for own in real.warnings] == ["noise_ignored"]

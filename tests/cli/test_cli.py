@@ -31,6 +31,7 @@ def test_fit(run):
     assert other["nll"] == pytest.approx(195.656259)
 
 
+@pytest.mark.slow
 def test_grid_with_other_data_follows_their_years(run):
     data = toy.ROOT / "data" / "steller_counts_eai.csv"
     found = run(
@@ -48,6 +49,7 @@ def test_analyze(run, tmp_path):
     assert (found["growth_rate"], found["stable_distribution"], found["labels"]) == (0, [None] * 3, ["a", "b", "c"])
 
 
+@pytest.mark.slow
 def test_sample_check_and_forecast(run, tmp_path):
     model = STORED / "model.toml"
     sampled = run("sample", model, "--method", "sir", "--proposals", 1000)
@@ -97,6 +99,7 @@ def test_example_never_overwrites(tmp_path):
     assert (tmp_path / "holmes.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_from_two_tables_to_a_report_in_which_names_stay_text(run, capsys, tmp_path):
     data = toy.counts()
     (tmp_path / "table.csv").write_text("Age,Survival,Fecundity\n0,0.6,0\n1,0.8,0\n2,0.9,0.25\n3+,0.85,0.28\n")
@@ -127,6 +130,7 @@ def test_from_two_tables_to_a_report_in_which_names_stay_text(run, capsys, tmp_p
     assert (out / "previous" / "1" / "report.html").read_text() == page
 
 
+@pytest.mark.slow
 def test_files_are_written_even_if_nothing_reads_the_output(tmp_path):
     (tmp_path / "m.csv").write_text("0,2\n0.5,0.5\n")
     command = [sys.executable, "-m", "jaxleslie", "analyze", tmp_path / "m.csv", "--out", tmp_path]
@@ -135,6 +139,7 @@ def test_files_are_written_even_if_nothing_reads_the_output(tmp_path):
     assert (process.returncode, (tmp_path / "report.html").exists()) == (0, True)
 
 
+@pytest.mark.slow
 def test_help_does_not_import_jax_and_importing_changes_no_setting():
     script = """
 import contextlib, sys

@@ -15,6 +15,7 @@ def matrix(top, below, stay=0.0):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("census", ["post", "pre"])
 def test_growth_is_the_same_under_either_census(census):
     table = jl.LifeTable([0.5, 0.9], [0, 1.2], census=census, plus_group=True)
@@ -29,6 +30,7 @@ def test_an_imprimitive_matrix():
     assert found.generation_time == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_post_reproductive_ages_have_right_first_and_second_derivatives():
     cases = np.array([matrix([0, 2, 1, 0, 0], [0.5, 0.8, 0.5, 0.5]), matrix([0, 0, 0, 0, 9], [0.6, 0.7, 0.8, 0.9])])
     found = jl.analyze(cases[0])
@@ -76,12 +78,14 @@ def test_sensitivities_to_vital_rates_equal_finite_differences():
     assert found.elasticity.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_the_euler_lotka_root_has_right_derivatives():
     ours = jax.jit(lambda s: jl.LifeTable(s, toy.FECUNDITY, plus_group=True).growth_rate())
     slopes = lambda x: toy.differences(lambda s: toy.dominant(toy.leslie(s, toy.FECUNDITY, True))[0], x, 1e-4)  # noqa: E731
     np.testing.assert_allclose(jax.hessian(ours)(toy.SURVIVAL), toy.differences(slopes, toy.SURVIVAL, 1e-4), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_every_answer_of_popbio_and_popdemo(public):
     entries, answers = (pd.read_csv(public / f"peer_{name}.csv") for name in ("matrices", "known_answers"))
     for name, own in entries.groupby("matrix"):
@@ -108,6 +112,7 @@ def test_calibration_recovers_first_year_survival(holmes):
         assert jl.Calibrated(blank, by="juvenile").adjustment() == pytest.approx(table.survival[0], abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["common", "juvenile", "fecundity"])
 def test_calibration_reaches_its_target_differentiably(by):
     table = jl.Calibrated(toy.table(), 0.97, by=by, juvenile_ages=2)
@@ -140,6 +145,7 @@ def siler(x, a1, b1, a2, a3, b3):
     return np.exp(-a1 / b1 * (1 - np.exp(-b1 * x)) - a2 * x + a3 / b3 * (1 - np.exp(b3 * x)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("curve", "of", "formula", "truth"),
     [
@@ -163,6 +169,7 @@ def test_curves_recover_simulated_parameters_as_scipy_does(curve, of, formula, t
     assert fit.r2 == pytest.approx(1 - np.var(values - formula(ages, *expected)) / np.var(values), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_b_max_is_refitted_to_binomial_pregnancy_data():
     survival, shape = jl.Siler(0.82, 0.72, 0.0176, 0.0047, 0.2466), 1 / (1 + np.exp(-1.9 * (AGES - 5.2)))
     pregnant = np.random.default_rng(0).binomial(300, 0.95 * shape * np.asarray(survival(AGES)))
@@ -172,6 +179,7 @@ def test_b_max_is_refitted_to_binomial_pregnancy_data():
         jl.fit_curve(jl.Logistic(), AGES, pregnant, trials=5)
 
 
+@pytest.mark.slow
 def test_the_pregnancy_regression_equals_iteratively_reweighted_least_squares():
     rng = np.random.default_rng(0)
     ages, months = rng.integers(3, 25, 900), rng.integers(3, 11, 900)

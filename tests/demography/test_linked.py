@@ -12,6 +12,7 @@ def rssl():
     return jl.load("steller_rssl")
 
 
+@pytest.mark.slow
 def test_the_matrix_is_that_of_table_2_and_figure_2(rssl):
     table, printed = rssl[0].life_table, pd.read_csv(toy.ROOT / "experiments/published/battaile_table_2.csv")
     raw = table.table
@@ -26,6 +27,7 @@ def test_the_matrix_is_that_of_table_2_and_figure_2(rssl):
     assert jl.load("fur_seal")[0].life_table.adjustment() == pytest.approx(1.0088, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "value"), [("add", -0.07), ("uniform", 0.9)])
 def test_one_value_moves_survival_and_fertility_together(rssl, rule, value):
     model = rssl[0].replace(effects=[jl.Steps("link", "linked", rule=rule, factor=value)])
@@ -36,6 +38,7 @@ def test_one_value_moves_survival_and_fertility_together(rssl, rule, value):
     np.testing.assert_allclose(model.matrix(1990), expected * model.life_table.adjustment(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_linked_and_unlinked_models_rank_in_the_published_order(rssl, holmes):
     linked, data = rssl
     juvenile, *others = holmes[0].effects
@@ -62,6 +65,7 @@ def test_linked_and_unlinked_models_rank_in_the_published_order(rssl, holmes):
         assert row["initial_pups"] == pytest.approx(pups, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_two_sex_model_recovers_simulated_parameters():
     model, data = jl.load("harbor_seal")
     assert "simulated" in model.name

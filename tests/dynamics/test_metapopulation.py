@@ -80,6 +80,7 @@ def test_an_undisturbed_population_stays_at_equilibrium():
     assert census.total(0)[-1] / census.total(stage="mature")[-1] == pytest.approx(0.631, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_trajectories_equal_the_appendix_with_dispersal_and_mixing():
     movement = [
         jl.Movement({"a": {"b": 0.05, "c": 0.02}, "c": {"a": 0.1}}),
@@ -101,6 +102,7 @@ def test_trajectories_equal_the_appendix_with_dispersal_and_mixing():
     np.testing.assert_allclose(model.project(YEARS).abundance, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_without_movement_regions_equal_separate_runs():
     together = metapopulation({"a": 30000, "b": 4000}, impacts()).project(YEARS).abundance
     for i, size in enumerate((30000, 4000)):
@@ -109,6 +111,7 @@ def test_without_movement_regions_equal_separate_runs():
         )
 
 
+@pytest.mark.slow
 def test_weighting_females_by_maturity_equals_the_full_model():
     density = jl.DensityDependence(resilience=0.22, compensation=2.39, counted_weights=M)
     table = jl.Calibrated(jl.LifeTable(S, M, plus_group=True), by="fecundity")
@@ -116,6 +119,7 @@ def test_weighting_females_by_maturity_equals_the_full_model():
     np.testing.assert_allclose(2 * lean.total(0), metapopulation(30000, impacts()).project(YEARS).total(0), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random", [False, True])
 def test_dispersal_conserves_animals(random):
     immortal = jl.LifeTable([1, 1], [0, 0], plus_group=True)
@@ -127,6 +131,7 @@ def test_dispersal_conserves_animals(random):
     assert census.total(region="c")[-1] > 300
 
 
+@pytest.mark.slow
 def test_stochastic_runs_have_the_binomial_mean_and_variance():
     table = jl.LifeTable([0.6, 0.8], [0, 0.3], plus_group=True, male_survival=[0.5, 0.7])
     model = jl.Model(table, initial=jl.Initial(400, structure=[[0, 1], [0, 1]]))
@@ -154,6 +159,7 @@ def test_impossible_movement_and_unknown_regions_are_named(more, message):
         metapopulation({"a": 1, "b": 1}, **more)
 
 
+@pytest.mark.slow
 def test_the_scenario_and_its_parameters_are_recovered_from_all_four_likelihoods():
     curve = jl.Logistic(1.0, jl.Parameter(2.0, name="a50", lower=0, upper=6))
     observations = [

@@ -10,6 +10,7 @@ def females(model, years):
     return np.asarray(model.project(years).abundance[:, 0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("census", ["post", "pre"])
 @pytest.mark.parametrize("plus_group", [False, True])
 def test_projection_equals_dense_matrix_products(census, plus_group):

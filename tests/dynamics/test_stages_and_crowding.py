@@ -60,6 +60,7 @@ def test_a_rate_weights_regions_by_the_animals_that_meet_it():
     assert found["births"][0] == pytest.approx(np.average([0.4, 0.2], weights=[900, 100]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("census", "rate"), [("post", "fecundity"), ("pre", "survival")])
 def test_a_stationary_population_stays_at_its_default_capacity_when_age_0_counts(census, rate):
     births = F / (np.cumprod([1, *S[:-1]]) / [1, 1, 1, 1 - S[-1]] @ F)

@@ -52,6 +52,7 @@ def test_the_filter_gives_stages_multinomial_and_poisson_variance():
     assert model.log_likelihood(jl.Counts([1], {"n": [90]})) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_entry_can_be_estimated_under_its_stages_names():
     table = jl.StageTable([[0.2, 0], [jl.Parameter(0.3), 0.8]], [[0, 1], [0, 0]], stages=["young", "old"])
     model = jl.Model(table, [], initial=jl.Initial(1))

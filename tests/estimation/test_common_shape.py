@@ -63,6 +63,7 @@ def test_every_kind_of_effect_is_redated_with_its_data():
     )
 
 
+@pytest.mark.slow
 def test_only_the_latest_shapes_keep_their_code():
     traced = []
     double = bounded_jit(0)(lambda label, x: traced.append(label) or 2 * x)

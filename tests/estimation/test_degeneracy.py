@@ -21,6 +21,7 @@ def with_sd(model, pups):
     return model.replace(observations=parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [None, jl.Parameter()], ids=["concentrated", "parameter"])
 def test_leverage_is_each_series_part_of_the_hat_matrix(small, sd):
     def logs(x):
@@ -34,6 +35,7 @@ def test_leverage_is_each_series_part_of_the_hat_matrix(small, sd):
     np.testing.assert_allclose([found["young"][0], found["older"][0]], [hat[:25].sum(), hat[25:].sum()], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_that_bends_itself_through_one_series_does_not_win(holmes):
     """With these years, 10 parameters can pass within 0.0001 of the 11 juvenile fractions, at an nll near 154."""
     years = [1986, 1991, 1992, 1994, [1996, 1998]]
@@ -44,6 +46,7 @@ def test_a_model_that_bends_itself_through_one_series_does_not_win(holmes):
     assert (grid.nll[grid.converged] > 180).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [None, jl.Parameter()], ids=["concentrated", "parameter"])
 def test_a_collapsed_sd_is_degenerate_however_it_is_estimated(holmes, sd):
     fit = jl.fit(with_sd(holmes[0].replace(**BENT), pups=sd), holmes[1])
@@ -56,6 +59,7 @@ def test_a_floor_on_the_sd_makes_the_likelihood_bounded_and_the_fit_stands(holme
     assert (fit.converged, fit.nll) == (True, pytest.approx(162.3815, abs=1e-3))
 
 
+@pytest.mark.slow
 def test_a_collapsed_fit_wins_by_no_criterion(holmes, monkeypatch):
     """The bent model is behind by AICc, but would lead by AIC and BIC."""
     monkeypatch.setattr(leverage, "CONTENDING", 0)

@@ -19,6 +19,7 @@ def test_the_best_model_equals_tmbs(best):
     np.testing.assert_allclose(best.se[:12], expected.se, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_optimum_on_a_bound_is_flagged_and_has_no_wald_interval(best):
     assert best.at_bound == ("adult[1997]",)
     assert best.parameters["adult[1997]"] == pytest.approx(1 / 0.9302)
@@ -70,6 +71,7 @@ def test_an_iteration_limit_of_one_is_not_converged_and_has_no_interval():
     assert fit.warnings[0].startswith("Not converged (iteration limit)")
 
 
+@pytest.mark.slow
 def test_a_product_is_named_unidentifiable_and_the_rest_keep_their_errors(small):
     model = toy.model()
     fit = jl.fit(model.replace(effects=[*model.effects, jl.Steps("twin", "fecundity")]), toy.counts())
@@ -80,6 +82,7 @@ def test_a_product_is_named_unidentifiable_and_the_rest_keep_their_errors(small)
     np.testing.assert_allclose(both.se, [small.se[1], np.nan], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_period_with_no_data_after_it_is_named():
     fit = jl.fit(toy.model(breakpoints=[2012, 2024]), toy.counts())
     assert fit.unidentifiable == ("survival[2024]", "birth[2024]")
@@ -94,6 +97,7 @@ def test_a_series_fitted_exactly_is_degenerate():
     assert np.isnan(fit.se).all()
 
 
+@pytest.mark.slow
 def test_fixed_bounded_and_shared_parameters_are_respected(small):
     model = toy.model(breakpoints=[2012, 2018])
     tied = model.set("birth[2018]", same_as="birth[2012]").set("survival[2018]", same_as="survival[2012]")
@@ -104,6 +108,7 @@ def test_fixed_bounded_and_shared_parameters_are_respected(small):
     assert max(fit.parameters["survival[2012]"], fit.parameters["survival[2018]"]) == 0.85
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_is_no_sum_of_squares_reaches_its_optimum():
     rng, numbers = np.random.default_rng(0), toy.path()
     means = {"young": numbers[:, 0], "older": 0.5 * numbers[:, 1:].sum(1)}
@@ -115,6 +120,7 @@ def test_a_likelihood_that_is_no_sum_of_squares_reaches_its_optimum():
     assert np.all(np.abs(fit.estimate - [0.9, 1.3, 1000, 20, 20, 0.5]) < 3 * fit.se)
 
 
+@pytest.mark.slow
 def test_a_start_that_is_wrong_by_orders_of_magnitude_still_reaches_the_optimum():
     """The first step takes the sds to tens of millions, where every slope is tiny."""
     model, data = toy.model(jl.Normal(jl.Parameter())), toy.counts(sd=0.3)
@@ -124,6 +130,7 @@ def test_a_start_that_is_wrong_by_orders_of_magnitude_still_reaches_the_optimum(
     assert found.value[0] == pytest.approx(jl.fit(model, data).nll)
 
 
+@pytest.mark.slow
 def test_a_catch_that_cannot_be_met_is_reported():
     catch = jl.Removals("catch", ages=1, years=[2023], data=[1e5])
     model = toy.model()
@@ -146,6 +153,7 @@ def test_impossible_fits_are_refused(model, message):
         jl.fit(model(), toy.counts())
 
 
+@pytest.mark.slow
 def test_period_analysis_and_contributions(small):
     periods = small.periods().set_index(["period", "quantity"]).sort_index()
     s, b = small.estimate[:2]

@@ -6,6 +6,7 @@ from scipy import optimize, stats
 import jaxleslie as jl
 
 
+@pytest.mark.slow
 def test_the_laplace_fit_equals_tmbs():
     fit = jl.fit(*jl.load("holmes_state_space"))
     expected = dict(toy.reference("holmes_process_error").to_numpy())
@@ -43,6 +44,7 @@ def lowest(function, start):
     return optimize.minimize(function, start, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-10}).fun
 
 
+@pytest.mark.slow
 def test_ar1_process_error_equals_the_closed_form(linear):
     fit, seen = linear
     assert (fit.names, fit.k, fit.sound) == (("step[10]", "noise_sd", "noise_rho", "initial_size"), 4, True)
@@ -79,6 +81,7 @@ def test_profiles_and_grids_use_the_marginal_likelihood(linear):
     assert grid.nll[grid.breakpoints.index((9,))] == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_forecasts_carry_process_error(linear):
     fit, _ = linear
     paths = np.log(jl.forecast(fit, 1, draws=4000).paths["status quo"])

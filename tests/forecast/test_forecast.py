@@ -6,6 +6,7 @@ from toy import warned
 import jaxleslie as jl
 
 
+@pytest.mark.slow
 def test_forecasts_follow_their_scenarios_and_carry_uncertainty(small):
     catch = jl.Removals("catch", years=range(2024, 2034), data=200)
     forecast = jl.forecast(small, 10, scenarios={"same": {}, "better": {"survival": 1.0}, "hunted": catch}, draws=400)

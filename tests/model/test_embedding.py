@@ -11,6 +11,7 @@ import jaxleslie as jl
 TRUTH = np.array([0.9, 1.3, 1000, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (False, 5e-3)])
 def test_a_model_is_an_ordinary_pytree_in_either_precision(x64, tolerance):
     model, data = toy.model(), toy.counts()
@@ -32,6 +33,7 @@ def test_a_model_is_an_ordinary_pytree_in_either_precision(x64, tolerance):
     np.testing.assert_allclose(totals[1], toy.path(2000, change=2100).sum(axis=1), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_users_own_loop_moves_only_free_parameters_within_bounds():
     model, data = toy.model().set("q", 0.5, fixed=True).set("birth", upper=1.1), toy.counts()
     optimizer = jl.constrain(optax.adam(0.02))
@@ -50,6 +52,7 @@ def test_a_users_own_loop_moves_only_free_parameters_within_bounds():
     np.testing.assert_array_equal(trained.effects[0].breakpoints, [2012])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.adam(optax.cosine_decay_schedule(0.02, 3000)), optax.lbfgs()], ids=["adam", "lbfgs"]
 )
@@ -63,6 +66,7 @@ def test_an_unfinished_training_run_is_not_called_converged():
     assert not jl.fit(toy.model(), toy.counts(), optimizer=optax.sgd(1e-9), iterations=3).converged
 
 
+@pytest.mark.slow
 def test_an_equinox_module_equals_the_same_linear_predictor_and_can_be_saved(tmp_path):
     weather = {"rain": np.sin(toy.YEARS), "ice": np.cos(toy.YEARS)}
     network = eqx.nn.MLP(2, "scalar", 1, 0, activation=jax.nn.tanh, use_final_bias=False, key=jax.random.key(0))
@@ -76,6 +80,7 @@ def test_an_equinox_module_equals_the_same_linear_predictor_and_can_be_saved(tmp
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("survival", [0.9, 1.2], ids=["inside", "on a bound"])
 def test_gradients_through_a_fit_equal_finite_differences_of_refits(survival):
     data = toy.counts(survival=survival)

@@ -56,6 +56,7 @@ def log_density(survival, demographic=True):
     return stats.multivariate_normal(*of_counts(survival, demographic)).logpdf(SEEN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("demographic", [False, True])
 def test_the_likelihood_equals_a_dense_normal(demographic):
     assert model(demographic=demographic).log_likelihood(COUNTS) == pytest.approx(log_density(0.75, demographic))

@@ -13,6 +13,7 @@ MEAN = toy.path(change=2100)[[0, 2, 2, 5], 0]
 SURVEYS = [2000, 2002, 2002, 2005]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "given", "expected"),
     [
@@ -32,6 +33,7 @@ def test_densities_equal_scipys_with_a_gap_and_a_repeat_survey(error, given, exp
     assert one_series(error).log_likelihood(data) == pytest.approx(expected(SEEN).sum(), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_ratios_compositions_and_rates_follow_their_definitions():
     observations = [
         jl.Ratio("share", ages=1, other_ages="2+", scale=0.8, weight=0.3),
@@ -53,6 +55,7 @@ def test_ratios_compositions_and_rates_follow_their_definitions():
     assert model.replace(observations=observations[2]).log_likelihood(sample) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_gradient_and_hessian_equal_finite_differences(holmes):
     model, data = holmes
     names, x = list(model.parameters), np.array([*np.linspace(0.5, 0.95, 12), 9000, 0.45, 0.3])
@@ -65,6 +68,7 @@ def test_gradient_and_hessian_equal_finite_differences(holmes):
     np.testing.assert_allclose(jax.jit(jax.hessian(function))(x), toy.differences(gradient, x), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0, 10, 24])
 def test_a_missing_year_equals_one_left_out(gap):
     values, model = {name: own.values.copy() for name, own in toy.counts().series.items()}, toy.model()
@@ -77,6 +81,7 @@ def test_a_missing_year_equals_one_left_out(gap):
     assert np.isfinite(jax.jit(jax.hessian(function))(1.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation",
     [
@@ -101,6 +106,7 @@ def test_simulated_data_have_mean_score_zero(observation):
     assert np.all(np.abs(scores.mean(axis=0)) <= 4 * scores.std(axis=0) / np.sqrt(4000) + 1e-12)
 
 
+@pytest.mark.slow
 def test_penalties_add_their_normal_densities():
     model, data = toy.model(breakpoints=[2005, 2012]).with_values({"birth": [0.8, 1.1]}), toy.counts()
     terms = [

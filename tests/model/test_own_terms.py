@@ -30,6 +30,7 @@ def test_a_term_that_holds_most_of_the_information_is_fitted_and_counted():
     assert (fit.n, fit.iterations < 40) == (200_003, True)
 
 
+@pytest.mark.slow
 def test_the_root_of_a_curvature_is_exact_where_it_can_be_and_finite_where_not():
     half = np.random.default_rng(0).normal(size=(2, 4)) * [1, 1e4, 0, 1e-3]
     root = np.asarray(_root(half.T @ half))

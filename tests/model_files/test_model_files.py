@@ -54,6 +54,7 @@ def test_model_files_in_other_encodings(edited, encoding):
     assert jl.load(edited('name = "holmes"', 'name = "Süd"', encoding))[0].name == "Süd"
 
 
+@pytest.mark.slow
 def test_a_model_file_builds_the_same_model_as_python(tmp_path):
     rain, data = np.sin(toy.YEARS).round(3), toy.counts()
     rows = zip(toy.YEARS, rain, data["young"].values, data["older"].values, strict=True)

@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pytest
 import toy
 from scipy import optimize, stats
 
@@ -24,6 +25,7 @@ def agree(fit, nll, start):
     np.testing.assert_allclose([fit.nll, *fit.estimate], [found.fun, *found.x * start], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_harp_seals(public, tmp_path):
     inputs, surveys = (
         pd.read_csv(public / f"harp_seal_east_{name}.csv", index_col="year") for name in ("inputs", "pups")
@@ -48,6 +50,7 @@ def test_harp_seals(public, tmp_path):
     agree(fitted("harp_seal", public, tmp_path), nll, np.array([0.75, 0.88, 1e6]))
 
 
+@pytest.mark.slow
 def test_wildebeest(public, tmp_path):
     data = pd.read_csv(public / "wildebeest_serengeti.csv", index_col="year").loc[1961:]
     seen = data.dropna()

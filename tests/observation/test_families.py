@@ -12,6 +12,7 @@ MEAN = toy.path(change=2100)[[0, 2, 2, 5], 0]
 SURVEYS = [2000, 2002, 2002, 2005]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [jl.Poisson(), jl.NegativeBinomial(2)])
 def test_a_zero_count_with_mean_zero_is_finite(error):
     data = jl.Counts([2000], {"young": [0]})

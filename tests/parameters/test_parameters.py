@@ -18,6 +18,7 @@ def test_values_are_set_by_element_or_as_a_whole():
     assert [model.parameters[name] for name in ("birth[2005]", "birth[2012]", "survival[2012]")] == [0.5, 0.6, 0.7]
 
 
+@pytest.mark.slow
 def test_a_shared_parameter_gathers_the_gradient_of_every_use():
     apart, data = toy.model(breakpoints=[2005, 2012]), toy.counts()
     shared = apart.set("birth[2012]", same_as="birth[2005]")
@@ -53,6 +54,7 @@ def test_mistakes_are_named_when_the_part_is_built(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "bounds", "expected"),
     [

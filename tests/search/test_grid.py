@@ -24,6 +24,7 @@ def test_all_36_models_equal_the_reference(grid):
     np.testing.assert_allclose(grid.weights(), np.exp(-grid.delta() / 2) / np.exp(-grid.delta() / 2).sum())
 
 
+@pytest.mark.slow
 def test_the_2000_models_reach_the_reference_by_default(holmes):
     slots = [range(1980, 1985), range(1986, 1990), range(1991, 1996), range(1997, 2002)]
     expected = toy.reference("holmes_2000_models")
@@ -58,6 +59,7 @@ def test_a_second_grid_of_the_same_shape_compiles_nothing(holmes, grid):
     assert [event for event in events if "compile" in event]
 
 
+@pytest.mark.slow
 def test_tables_of_different_lengths_and_models_of_different_structure_rank_together(small):
     longer = jl.LifeTable([*toy.SURVIVAL, 0.85], [*toy.FECUNDITY, 0.28], plus_group=True)
     models = {"both": toy.model(), "no births": toy.model().set("birth[2012]", 1, fixed=True)}
@@ -67,6 +69,7 @@ def test_tables_of_different_lengths_and_models_of_different_structure_rank_toge
     np.testing.assert_allclose(table.nll[:2], small.nll, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_estimating_an_sd_as_a_parameter_gives_the_concentrated_optimum(holmes, grid):
     """Steps that take an sd to its bound of 0 have enormous values, which the solver must only reject."""
     model, data = holmes
@@ -98,6 +101,7 @@ def test_a_degenerate_model_is_never_best():
     assert grid.nll[-1] < grid.nll[0]
 
 
+@pytest.mark.slow
 def test_a_model_without_aicc_is_never_best():
     data = jl.Counts([2000, 2006, 2012, 2018, 2024], {"young": [180, 170, 185, 150, 110]})
     model = toy.model(

@@ -42,6 +42,7 @@ def local():
     return jl.grid(*jl.load(MODEL), **SEARCH)
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes_with_the_same_results(tmp_path, local):
     with subprocess.Popen(
         [*COMMAND, "--out", tmp_path], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
@@ -56,6 +57,7 @@ def test_a_killed_command_resumes_with_the_same_results(tmp_path, local):
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
 
 
+@pytest.mark.slow
 def test_lanes_sharded_over_three_devices_give_the_same_results(local):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     script = f"""
@@ -68,6 +70,7 @@ print(json.dumps(jl.grid(*jl.load({str(MODEL)!r}), breakpoints=jl.Placements(200
     np.testing.assert_allclose(json.loads(found), local.nll, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small, capsys):
     from distributed import Client, LocalCluster
 
@@ -89,6 +92,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small, caps
         assert there.table().equals(here.table())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", ["holmes", "fay_punt", "holmes_state_space"])
 def test_the_fit_lowers_for_cuda_with_no_custom_call(example):
     task = prepare(*jl.load(example))

@@ -24,6 +24,7 @@ def test_levels_are_finite_and_nested(best):
     assert (np.diff(upper, axis=0) >= 0).all()
 
 
+@pytest.mark.slow
 def test_profiles_of_derived_quantities_equal_scipys_constrained_fits(small):
     data, units = toy.counts(), np.array([1, 1, 1000, 1])
     ours = {"growth": lambda m: m.growth_rate(2015), "total": lambda m: m.project([2024]).total()[0] / 1000}
@@ -87,6 +88,7 @@ def test_a_surface_equals_scipys_refits(small):
     assert surface.deviance[0, 2] == pytest.approx(2 * (found.fun - small.nll), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_calibrated_interval_of_a_normal_mean_is_students():
     """With five surveys of a constant population, the exact interval is known and chi-square's is far too short."""
     seen = np.array([100.0, 112, 95, 104, 90])
