@@ -43,10 +43,11 @@ def _plain_column(values: Any) -> list[Any]:
 
 
 def records(columns: Columns) -> Iterator[dict[str, Any]]:
-    """The rows, in JSON's own types."""
-    for start in range(0, len(next(iter(columns.values()), ())), BATCH):
-        part = (_plain_column(own[start : start + BATCH]) for own in columns.values())
-        yield from (dict(zip(columns, row, strict=True)) for row in zip(*part, strict=True))
+    """The rows of columns or of a DataFrame, in JSON's own types."""
+    whole = {name: own if isinstance(own, list | tuple) else np.asarray(own) for name, own in columns.items()}
+    for start in range(0, max(map(len, whole.values()), default=0), BATCH):
+        part = (_plain_column(own[start : start + BATCH]) for own in whole.values())
+        yield from (dict(zip(whole, row, strict=True)) for row in zip(*part, strict=True))
 
 
 def fit_summary(result: "Fit", columns: Any = None, warnings: Any = None) -> dict[str, Any]:
