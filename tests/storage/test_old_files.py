@@ -15,7 +15,7 @@ from jaxleslie._search import blocks
 from jaxleslie._storage import tags
 
 STORED = toy.ROOT / "tests" / "stored"
-FIRST = STORED / "version_1_results"
+FIRST, SECOND = STORED / "version_1_results", STORED / "version_2"
 VERDICTS = json.loads((FIRST / "verdicts.json").read_text())
 
 
@@ -36,9 +36,18 @@ def test_every_kind_of_result_of_version_1_opens_with_its_verdict(name, tmp_path
         assert all(warning.code != "other" and warning.remedy for warning in getattr(own, "warnings", ()))
 
 
-def resumed(folder, monkeypatch):
+@pytest.mark.parametrize(("name", "then"), json.loads((SECOND / "verdicts.json").read_text()).items())
+def test_results_of_version_2_open_with_their_verdicts_and_numbers(name, then):
+    result = jl.restore(SECOND / f"{name}.npz")
+    assert (type(result).__name__, getattr(result, "sound", None)) == (then["type"], then.get("sound"))
+    assert set(then.get("codes", ())) <= {warning.code for warning in getattr(result, "warnings", ())}
+    if "sum" in then:
+        assert np.nansum(result.table().select_dtypes("number").to_numpy(float)) == pytest.approx(then["sum"])
+
+
+def resumed(folder, monkeypatch, release=FIRST):
     """The half-done grid, finished; and the breakpoints that had to be fitted."""
-    shutil.copytree(FIRST / "half_done", folder)
+    shutil.copytree(release / "half_done", folder)
     solve, fitted = blocks.Block.__call__, []
 
     def watched(block, *arguments):
@@ -50,8 +59,9 @@ def resumed(folder, monkeypatch):
     return jl.grid(*jl.load(STORED / "version_1" / "model.toml"), **search, checkpoint=jl.Checkpoint(folder)), fitted
 
 
-def test_a_half_done_checkpoint_of_version_1_resumes_without_refitting(tmp_path, monkeypatch):
-    grid, fitted = resumed(tmp_path / "checkpoint", monkeypatch)
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["version 1", "version 2"])
+def test_a_half_done_checkpoint_resumes_without_refitting(release, tmp_path, monkeypatch):
+    grid, fitted = resumed(tmp_path / "checkpoint", monkeypatch, release)
     assert fitted == [2012, 2013, 2014, 2015]
     assert len(grid) == 8
     np.testing.assert_allclose(grid.nll, [VERDICTS["whole_grid"][str(year)] for (year,) in grid.breakpoints], atol=1e-6)
@@ -94,8 +104,9 @@ def test_a_field_from_a_later_release_is_not_dropped_unsaid(tmp_path, monkeypatc
         jl.restore(tmp_path / "new.npz")
 
 
-def test_released_tags_and_fields_remain_and_later_fields_have_defaults():
-    for tag, *released in map(str.split, (FIRST / "fields.txt").read_text().splitlines()):
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=["version 1", "version 2"])
+def test_released_tags_and_fields_remain_and_later_fields_have_defaults(release):
+    for tag, *released in map(str.split, (release / "fields.txt").read_text().splitlines()):
         fields = tags.stored_fields(tags.CLASSES[tag])
         assert set(released) <= set(fields), tag
         for name in set(fields) - set(released):
