@@ -18,7 +18,6 @@ import toy
 import jaxleslie as jl
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)  # the tests' own functions take longer to compile than to run
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

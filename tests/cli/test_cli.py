@@ -21,6 +21,7 @@ def run(capsys):
     return call
 
 
+@pytest.mark.slow
 def test_fit(run):
     found = run("fit", "holmes", "--profile")
     assert (found["nll"], found["k"], found["n"], found["converged"]) == (pytest.approx(184.769465), 18, 42, True)

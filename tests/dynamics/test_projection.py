@@ -62,6 +62,7 @@ def test_known_rates_apply_only_in_their_years_and_lag_shifts_them():
     np.testing.assert_allclose(survival, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "expected"),
     [
@@ -84,6 +85,7 @@ def test_removals_are_taken_in_proportion_before_deaths():
     np.testing.assert_allclose(after, toy.leslie(toy.SURVIVAL, toy.FECUNDITY, True) @ left)
 
 
+@pytest.mark.slow
 def test_removing_more_than_exist_is_finite_and_reported():
     catch = jl.Removals("catch", years=range(2005, 2024), data=1e6)
     model = toy.model(effects=[catch], breakpoints=[])

@@ -10,6 +10,7 @@ from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve.batch import minimise
 
 
+@pytest.mark.slow
 def test_the_best_model_equals_tmbs(best):
     expected = toy.reference("holmes_best_model")
     assert best.names[:12] == tuple(expected.parameter)

@@ -19,6 +19,7 @@ def edited(tmp_path):
     return edit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", example_names())
 def test_every_example_loads_from_its_copy(name, tmp_path):
     model, counts = jl.load(copy_example(name, tmp_path)[0])

@@ -128,6 +128,7 @@ def test_placements_are_all_combinations_with_that_spacing(spacing):
     assert placements.size == len(found)
 
 
+@pytest.mark.slow
 def test_an_exhaustive_search_finds_the_true_year():
     grid = jl.grid(toy.model(), toy.counts(), breakpoints=jl.Placements(2002, 2022, up_to=2, spacing=3), chunk=50)
     assert grid.support().set_index("year").support.idxmax() == 2012
