@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxleslie._report import limits
 from jaxleslie._report.answers import answer, leading, number, warnings_of
+from jaxleslie._search import shown_limits
 from jaxleslie._text import text_table
 
 BARS, PLAIN_BARS = "\u2581\u2582\u2583\u2584\u2585\u2586\u2587\u2588", "_.:-=+*#"
@@ -46,7 +46,7 @@ def _sketches(result: Any) -> str:
     ]
     if len(result.counts.years) < 2:
         return ""
-    rates = limits.shown(result).rates()
+    rates = result.rates(**shown_limits.options(result))
     span = range(min(rates.year.min(), result.counts.years[0]), max(rates.year.max() + 1, result.counts.years.stop))
     rows = [(name, years, values, 0, values.max()) for name, years, values in counts[:MOST_ROWS]]
     rows += [("", (), (), 0, 0)] * bool(rows)

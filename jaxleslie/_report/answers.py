@@ -15,7 +15,7 @@ from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.model import Model
-from jaxleslie._report import limits
+from jaxleslie._search import shown_limits
 from jaxleslie._search.ranking import Grid
 from jaxleslie._sites.sites import Sites
 from jaxleslie._text import Columns
@@ -88,12 +88,12 @@ def _one_rate(model: Model) -> list[str]:
 
 def _estimates(result: Fit | Posterior, beside: Sequence[Any] = ()) -> list[str]:
     if isinstance(result, Fit):
-        intervals = limits.intervals(result, beside)
+        intervals = shown_limits.intervals(result, beside)
         sound, steps = result.sound, _steps(result.model, intervals.columns, intervals.level)
     else:
         sound, steps = result.converged, _steps(result.model, result._columns(), 0.95)
-    growth = _growth(result.model, limits.shown(result).rates()) if len(result.counts.years) > 1 else []
-    widened = ["These limits allow for the small sample."] * (limits.is_small(result) and bool(steps + growth))
+    growth = _growth(result.model, result.rates(**shown_limits.options(result))) if len(result.counts.years) > 1 else []
+    widened = ["These limits allow for the small sample."] * (shown_limits.is_small(result) and bool(steps + growth))
     return [UNSOUND] * (not sound) + _trend(result) + steps + growth + widened + _one_rate(result.model) * bool(steps)
 
 

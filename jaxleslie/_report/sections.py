@@ -11,9 +11,9 @@ from jaxleslie._checks.refits import Diagnostic
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._errors import InputError
 from jaxleslie._forecast.forecast import Forecast
-from jaxleslie._report import limits
 from jaxleslie._report.answers import CHANGES_KEY, likely_years
 from jaxleslie._report.document import Document
+from jaxleslie._search import shown_limits
 from jaxleslie._search.ranking import Grid
 from jaxleslie._sites.sites import Sites
 from jaxleslie._text import html_list
@@ -26,21 +26,21 @@ def _trajectories(page: Document, result: Fit | Posterior | Changes) -> None:
     """The first result's counts and rates open the page."""
     top, tint = not page.top, " A year's tint is the chance of a change in it." * isinstance(result, Changes)
     lasting = ", without yearly swings" * isinstance(result, Changes)
-    shown = limits.shown(result)
-    bands = "95% limits" if shown is result else "95% adjusted limits"
+    adjusted = shown_limits.options(result)
+    bands = "95% adjusted limits" if adjusted else "95% limits"
     for stem in ("predictions", "rates")[: 1 + (len(result.counts.years) > 1)]:
         page.csv(stem, getattr(result, stem)())
-        if shown is not result:
-            page.csv(f"{stem}_adjusted", getattr(shown, stem)())
+        if adjusted:
+            page.csv(f"{stem}_adjusted", getattr(result, stem)(**adjusted))
     page.figure(
-        "fit", f"Counts. Dots are surveys; the line is the model, with {bands}.{tint}", plot.fit, shown, top=top
+        "fit", f"Counts. Dots are surveys; the line is the model, with {bands}.{tint}", plot.fit, result, top=top
     )
     if len(result.counts.years) > 1:
         caption = (
             f"Rates. Each effect on the life table{lasting}, and the long-run growth rate, with {bands}. "
             "A factor of 0.9 is a tenth lower; growth of 1 is a steady population."
         )
-        page.figure("rates", caption, plot.rates, shown, top=top)
+        page.figure("rates", caption, plot.rates, result, top=top)
 
 
 def _changes(page: Document, result: Changes) -> None:
@@ -61,7 +61,7 @@ def _changes(page: Document, result: Changes) -> None:
 
 
 def _fit(page: Document, fit: Fit, title: str = "Fit") -> None:
-    if limits.is_small(fit):
+    if shown_limits.is_small(fit):
         adjusted = fit.confint(method="adjusted")
         page.heading(f"{title}, with 95% adjusted intervals", "\n".join([*fit._heading(), adjusted.note]))
         page.show(adjusted.columns | {"at_bound": fit._columns()["at_bound"]})
@@ -92,10 +92,10 @@ def _grid(page: Document, grid: Grid) -> None:
         page.figure("breakpoints", "Breakpoint map", plot.breakpoints, grid)
     if len(grid.counts.years) > 1:
         page.csv("averaged_rates", grid.averaged_rates())
-        if (shown := limits.shown(grid)) is not grid:
-            page.csv("averaged_rates_adjusted", shown.rates())
-        caption = f"Model-averaged rates. With 95% {'adjusted ' * (shown is not grid)}limits."
-        page.figure("averaged_rates", caption, plot.rates, shown)
+        if adjusted := shown_limits.options(grid):
+            page.csv("averaged_rates_adjusted", grid.averaged_rates(**adjusted))
+        caption = f"Model-averaged rates. With 95% {'adjusted ' * bool(adjusted)}limits."
+        page.figure("averaged_rates", caption, plot.rates, grid)
 
 
 def _sites(page: Document, result: Sites) -> None:

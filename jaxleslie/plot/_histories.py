@@ -7,19 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxleslie._bayes.posterior import Posterior
-from jaxleslie._caveats import having
 from jaxleslie._changes.result import ANY, Changes
 from jaxleslie._forecast.forecast import Forecast
 from jaxleslie._model.likelihood import population_years
+from jaxleslie._search import shown_limits
 from jaxleslie._search.ranking import Grid
 from jaxleslie._uncertainty.fit import Fit
 from jaxleslie.plot._axes import chosen, colour, label_years, make_panels, plain, returned
-
-
-def _method(result: Any) -> dict[str, Any]:
-    """Ask for adjusted limits if a fit, or a grid's best, says that its Wald limits are too narrow."""
-    warnings = (result.best if isinstance(result, Grid) else result).warnings
-    return {"method": "adjusted"} if having(warnings, "small_sample") else {}
 
 
 def _label_band(ax: Axes, level: float) -> None:
@@ -41,7 +35,7 @@ def fit(result: Fit | Posterior | Changes, series: Any = None, *, level: float =
     `series` may also be "total", the whole population. For `Changes`, a year's tint is its probability of a change.
     Marked animals show as the number met each year; broods and fates, for each animal followed.
     """
-    adjusted = _method(result)
+    adjusted = shown_limits.options(result)
     table = result.predictions(level=level, **adjusted)
     parts = {part.name: part for part in result.model.observations}
     observed = [name for name in parts if name in set(table.quantity)]
@@ -75,7 +69,7 @@ def rates(
     Limits are adjusted if the sample is small.
     For `Changes` they are the lasting values, and a year's tint is its probability of a change.
     """
-    adjusted = _method(result)
+    adjusted = shown_limits.options(result)
     table = (result.averaged_rates if isinstance(result, Grid) else result.rates)(level=level, **adjusted)
     names = chosen(quantities, list(table.quantity), "quantity")
     panels = make_panels(ax, len(names))

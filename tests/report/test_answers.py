@@ -61,8 +61,8 @@ def test_numbers_have_three_figures_at_most():
 @pytest.mark.slow
 def test_limits_that_are_called_too_narrow_are_not_the_ones_shown(small, tmp_path, monkeypatch):
     monkeypatch.setattr(fit_record, "SMALL_SAMPLE", 10)
-    bands = []
-    monkeypatch.setattr(Axes, "fill_between", lambda _, x, lower, upper, **__: bands.append(np.max(upper)))
+    bands, fill = [], Axes.fill_between
+    monkeypatch.setattr(Axes, "fill_between", lambda *own, **style: bands.append(np.max(own[3])) or fill(*own, **style))
     page = jl.report(tmp_path, small).read_text()
     wald, adjusted = (small.confint(method=own)["birth[2012]"][1] for own in ("wald", "adjusted"))
     assert (f"<td>{adjusted:.4f}</td>" in page, f"<td>{wald:.4f}</td>" in page) == (True, False)

@@ -8,7 +8,7 @@ from jaxleslie._cli import inputs
 from jaxleslie._cli.output import bare, check_destination, finish, records
 from jaxleslie._errors import InputError
 from jaxleslie._model_files.load import load
-from jaxleslie._report import limits
+from jaxleslie._search import shown_limits
 from jaxleslie._search.grid import grid
 
 
@@ -51,6 +51,6 @@ def run(arguments: Namespace) -> None:
         if not result._has_best:
             return bare(result)
         heading = "\n".join(result.best._heading())
-        return f"Best model. {heading}\n\n{bare(limits.intervals(result.best))}\n\n{bare(result)}"
+        return f"Best model. {heading}\n\n{bare(shown_limits.intervals(result.best))}\n\n{bare(result)}"
 
     finish(arguments, text, summary, result)

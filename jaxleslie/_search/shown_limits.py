@@ -1,7 +1,6 @@
 """Which limits a fit is shown with: the adjusted ones, wherever it says that its Wald limits are too narrow."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 from jaxleslie._caveats import having
@@ -25,25 +24,6 @@ def intervals(fit: Fit, beside: Sequence[Any] = ()) -> Intervals:
     return fit.confint(method="adjusted" if is_small(fit) else "wald")
 
 
-class Adjusted:
-    """Stands in for a fit or a grid in a plot, and gives adjusted limits."""
-
-    def __init__(self, result: Fit | Grid) -> None:
-        self.result = result
-        rates = result.averaged_rates if isinstance(result, Grid) else result.rates
-        self._rates = cache(lambda level: rates(level=level, method="adjusted"))
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.result, name)
-
-    def rates(self, level: float = 0.95, **_: Any) -> Any:
-        return self._rates(level)
-
-    def predictions(self, level: float = 0.95, **_: Any) -> Any:
-        assert isinstance(self.result, Fit)
-        return self.result.predictions(level=level, method="adjusted")
-
-
-def shown(result: Any) -> Any:
-    """The result, as its `rates` and `predictions` should be drawn and quoted."""
-    return Adjusted(result) if is_small(result) else result
+def options(result: Any) -> dict[str, Any]:
+    """The arguments of `rates` and `predictions` that give the limits to draw and quote."""
+    return {"method": "adjusted"} if is_small(result) else {}
