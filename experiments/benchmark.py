@@ -247,6 +247,9 @@ if __name__ == "__main__":
     if set(options.parts) - set(known):
         parser.error(f"choose parts from {', '.join(known)}")
     with tempfile.TemporaryDirectory() as build:  # "cold" runs first, so that it is the part to compile TMB's model
-        rows = [row for name, part in known.items() if name in (options.parts or PARTS) for row in part(build)]
+        rows = []
+        for row in (row for name, part in known.items() if name in (options.parts or PARTS) for row in part(build)):
+            print(*row, sep="  ", file=sys.stderr)  # so that a later part's failure loses nothing
+            rows.append(row)
     columns = ["measure", "jaxleslie", "against", "ratio", "target"]
     Output(options.out).table("benchmark", "Benchmark", [dict(zip(columns, row, strict=True)) for row in rows], 4)

@@ -70,7 +70,8 @@ def site_loop(folder: str) -> dict[str, float]:
     for site in range(1000):
         design = replace(TUTORIAL, years=range(rng.integers(1997, 2004), rng.integers(2021, 2027)))
         counts = simulate(Case("", design, noisy=False, fall=rng.uniform(0.85, 1)), rng).counts
-        table = pd.DataFrame({"site": site, "year": counts.years} | {n: own.values for n, own in counts.series.items()})
+        table = pd.DataFrame({"site": site, "year": counts["calves"].years})
+        table = table.assign(**{n: own.values for n, own in counts.series.items()})
         tables.append(table.round().drop(index=rng.choice(len(table), 2, replace=False)))
     pd.concat(tables).to_csv(Path(folder) / "sites.csv", index=False)
     model, sites = jl.load_sites(ROOT / "experiments" / "sites.toml", "site", Path(folder) / "sites.csv")
@@ -125,7 +126,7 @@ def noisy_scaling() -> dict[str, float]:
             own, surveyed = model.replace(likelihood=method, breakpoints=[years // 2]), range(0, years + 1, 2)
             blank = jl.Counts(surveyed, dict.fromkeys(("calves", "adults"), np.ones(len(surveyed))))
             task = prepare(own, own.simulate(blank, jax.random.key(0)))
-            lanes = np.tile(task.start, (32, 1)), task.lower, task.upper, task.inputs, task.effort(32, 7, 0)
+            lanes = np.tile(task.start, (32, 1)), task.lower, task.upper, task.inputs, task.effort(212, 7, 0)
             jobs[years] = partial(minimise, task.objective, *lanes)
             found[f"{method}_{years}_iterations"] = jobs[years]().iterations.mean()
             (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
