@@ -44,7 +44,7 @@ FRESH_ROUND, BFGS_ROUND = 2, 4
 # (Gauss-Newton steps, damping) to open with, far from an optimum and near one.
 COLD, WARM = (6, 0.1), (2, 0.01)
 FAR = 1.0
-"""While a round lowers the value by more than this, curvature changes too fast for BFGS to follow."""
+"""While a round lowers a cold lane's value by more than this, curvature changes too fast for BFGS to follow."""
 ARRIVED = 0.1
 """A lane has reached a known optimum's basin when it is less than this above it, in fact and by its quadratic."""
 
@@ -171,7 +171,8 @@ class _Run:
                 settings = np.array([fresh, FRESH_ROUND if fresh else BFGS_ROUND, effort.tolerance, effort.iterations])
                 before = self.state.value[lanes]
                 self.packed[lanes] = self.kernel(self.packed[rows], self.inputs[rows], settings)[: len(lanes)]
-                far = lanes[np.isfinite(before) & (before > self.state.value[lanes] + FAR)]
+                cold = np.isfinite(before) & (self.opening[lanes] >= COLD[0])
+                far = lanes[cold & (before > self.state.value[lanes] + FAR)]
                 self.opening[far] = np.maximum(self.opening[far], self.state.iterations[far] + FRESH_ROUND)
                 self._requeue(lanes, fresh)
         finally:  # after an error or an interrupt, the other threads must stop too
