@@ -1,4 +1,4 @@
-"""What has been released keeps working: `stored/public_api.txt` may gain lines and optional arguments, and lose nothing."""
+"""What has been released keeps working: `stored/public_api.txt` only gains lines, and a name may have several."""
 
 import ast
 import dataclasses
@@ -10,7 +10,7 @@ import jaxleslie as jl
 from jaxleslie._cli.arguments import parser
 
 RECORD = toy.ROOT / "tests" / "stored" / "public_api.txt"
-PROMISED = {name: words for name, *words in map(str.split, RECORD.read_text().splitlines())}
+PROMISED = [(name, words) for name, *words in map(str.split, RECORD.read_text().splitlines())]
 
 
 def arguments(function):
@@ -45,7 +45,7 @@ def broken(name, words):
 
 
 def test_nothing_promised_has_changed():
-    assert {name: lost for name, words in PROMISED.items() if (lost := broken(name, words))} == {}
+    assert [(name, lost) for name, words in PROMISED if (lost := broken(name, words))] == []
 
 
 def test_a_change_would_be_noticed():
@@ -57,7 +57,7 @@ def test_a_change_would_be_noticed():
 
 def test_every_public_name_is_promised():
     public = {*jl.__all__, *(f"plot.{name}" for name in jl.plot.__all__)} - {"plot"}
-    assert public - {name.removesuffix("()") for name in PROMISED} == set()
+    assert public - {name.removesuffix("()") for name, _ in PROMISED} == set()
 
 
 def test_editors_see_the_names_that_load_lazily():
