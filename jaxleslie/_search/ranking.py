@@ -107,6 +107,11 @@ class Grid(Displayed):
             )
         return self.fit(0)
 
+    @cached_property
+    def _averaged(self) -> dict[int, Fit]:
+        """The fits that `averaged_rates` has made, by row. A report averages them up to three times."""
+        return {}
+
     def support(self, criterion: str = "aicc") -> "pd.DataFrame":
         """For each year, the summed weight of the models that have a breakpoint in it."""
         used = self.rows < NEVER
@@ -137,7 +142,9 @@ class Grid(Displayed):
             raise InputError("No model of the grid can be ranked, so there is nothing to average.")
         sums: dict[tuple[str, int], np.ndarray] = {}
         for row in order:
-            fit = refit(Fit, *self._optimum(row))
+            if row not in self._averaged:
+                self._averaged[row] = refit(Fit, *self._optimum(row))
+            fit = self._averaged[row]
             years, open_ended = years_of(fit.model, fit.counts), bool(fit.unidentifiable) or not fit.converged
             found = linear_limits.summarise(fit, method, delta_method.yearly_rates, by_age)
             for name, (values, se, df) in found.items():
