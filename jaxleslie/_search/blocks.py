@@ -39,6 +39,13 @@ def years_in_each(rows: Rows) -> list[tuple[int, ...]]:
     ]
 
 
+def write_breakpoints(task: Task, inputs: np.ndarray, rows: Rows) -> None:
+    """Give each lane of `inputs` the breakpoints in its row."""
+    for effect, places in zip(task.model.effects, task.positions[0].effects, strict=True):
+        if follows_model(effect):
+            inputs[:, places.breakpoints] = rows
+
+
 def column_names(task: Task) -> dict[str, int]:
     """Each estimated slot, named so as to mean the same in every cell: periods by number, as in `birth[#2]`."""
     names = {name: i for i, name in enumerate(task.layout.names) if task.free[i]}
@@ -142,9 +149,7 @@ class Block:
             for name, slot in column_names(self.tasks[i]).items():
                 x[own == i, slot] = np.nan_to_num((self.rough or {})[f"estimate:{name}"][members[own == i]])
         task = self.tasks[used[0]]
-        for effect, places in zip(task.model.effects, task.positions[0].effects, strict=True):
-            if follows_model(effect):
-                inputs[:, places.breakpoints] = rows
+        write_breakpoints(task, inputs, rows)
         for name, values in (self.values or {}).items():
             inputs[:, task.positions[1][name].values] = values[self.dataset[members]]
         # Moving a late breakpoint disturbs less of a trajectory, so such cells count as slightly nearer.

@@ -6,8 +6,8 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._dynamics.steps import NEVER
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._model.checks import breakpoint_years
-from jaxleslie._model.model import follows_model
 from jaxleslie._model.placements import Choices, Placements, Rows
+from jaxleslie._search.blocks import write_breakpoints
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.step import CONVERGED
 
@@ -40,9 +40,7 @@ def _beyond(searched: Placements | Choices, best: tuple[int, ...], years: range)
 def _refit(task: Task, x: Vector, rows: Rows, effort: Effort) -> np.ndarray:
     """The nll with each row of breakpoints in turn; infinite where the fit fails."""
     inputs, lanes = np.tile(task.inputs, (len(rows), 1)), np.tile(x, (len(rows), 1))
-    for effect, places in zip(task.model.effects, task.positions[0].effects, strict=True):
-        if follows_model(effect):
-            inputs[:, places.breakpoints] = rows
+    write_breakpoints(task, inputs, rows)
     found = minimise(task.objective, lanes, *task.held(lanes), inputs, effort, warm=True)
     return np.where(found.status == CONVERGED, found.value, np.inf)
 

@@ -37,6 +37,11 @@ class Store(Protocol):
     def keep(self, index: int, outcome: Outcome) -> None: ...
 
 
+def check_store(checkpoint: Any) -> None:
+    if checkpoint is not None and not isinstance(checkpoint, Store):
+        raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
+
+
 def _variants(model: Any, life_table: Any) -> list[Model]:
     """One model for each pairing of a model with a life table."""
     if isinstance(model, Mapping):
@@ -107,8 +112,7 @@ def grid(
     at_least(chunk, 1, "chunk")
     if prune is not None and (isinstance(prune, bool) or not isinstance(prune, Real) or not prune >= CONTENDING):
         raise InputError(f"prune must be at least {CONTENDING} units of AICc, such as 20, not {prune!r}.")
-    if checkpoint is not None and not isinstance(checkpoint, Store):
-        raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
+    check_store(checkpoint)
     models = _variants(model, life_table)
     paired = [pair(own, counts) for own in models]
     check_same_data({own.name: data for own, data in paired}, [own for own, _ in paired])

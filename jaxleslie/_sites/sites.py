@@ -16,7 +16,7 @@ from jaxleslie._estimation.fit_record import versions
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
 from jaxleslie._progress import Progress, reporting
-from jaxleslie._search.grid import Store
+from jaxleslie._search.grid import Store, check_store
 from jaxleslie._sites.rows import METHODS, Row, row_for
 from jaxleslie._solve.cluster import run_jobs
 from jaxleslie._text import Columns, Displayed
@@ -121,8 +121,7 @@ def by_site(
         )
     if not isinstance(model, Model) or not isinstance(sites, Mapping) or not sites:
         raise InputError("by_site takes a Model and a dict of Counts, by site. `load_sites` returns both.")
-    if checkpoint is not None and not isinstance(checkpoint, Store):
-        raise InputError(f"checkpoint takes Checkpoint(folder), not {checkpoint!r}.")
+    check_store(checkpoint)
     given: dict[str, Counts | str] = {}
     for name, own in sites.items():
         if not isinstance(own, Counts | InputError) or str(name) in given:
