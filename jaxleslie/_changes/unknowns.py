@@ -5,8 +5,6 @@ There are two kinds. *Variances* (error sds, noise sds and step sizes) are held 
 Given the variances and the breakpoints, the terms are independent normals about 0.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,16 +19,12 @@ from jaxleslie._estimation.preparation import Task, prepare
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.layout import Layout
-from jaxleslie._parameters.parameter import parameters_in
+from jaxleslie._parameters.parameter import names_in
 from jaxleslie._parameters.prior import Prior, weak_prior
 from jaxleslie._parameters.tree import evolve
 
 Terms = Float[np.ndarray, "draw term"]
 Variances = Float[np.ndarray, "draw variance"]
-
-
-def _names_in(tree: Any) -> set[str]:
-    return {spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements()}
 
 
 def _prepared(opened: Flexible, counts: Counts) -> Task:
@@ -65,10 +59,10 @@ class Unknowns:
         self.lower, self.upper = bounds.T
 
         deviations = [e for e in task.model.effects if isinstance(e, Deviations)]
-        self.noise_slots = {e.name: slot_of[name] for e in deviations for name in _names_in(e.sd) & set(slot_of)}
+        self.noise_slots = {e.name: slot_of[name] for e in deviations for name in slot_of.keys() & names_in(e.sd)}
         predicted = () if task.model.by_chance else task.model.observations
         self.shapes = {part.name: np.shape(task.counts[part.name].values) for part in predicted}
-        errors = {part.name: _names_in(part.error) & set(slot_of) for part in predicted}
+        errors = {part.name: slot_of.keys() & names_in(part.error) for part in predicted}
         in_errors = {slot_of[name] for own in errors.values() for name in own}
         self.variance_slots = sorted(in_errors | set(self.noise_slots.values()), key=lambda slot: names[slot])
         # For each series with uncertain errors, the place among the variances of its (first) parameter.
@@ -166,5 +160,5 @@ def _error_medians(task: Task, slot_of: dict[str, int], relative: float) -> dict
         slot_of[name]: relative * float(part.error.magnitude(task.counts[part.name])) ** 0.5
         for part in task.model.observations
         if isinstance(part.error, Gaussian)
-        for name in _names_in(part.error.sd) & set(slot_of)
+        for name in slot_of.keys() & names_in(part.error.sd)
     }

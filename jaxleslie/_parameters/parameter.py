@@ -159,6 +159,11 @@ def parameters_in(tree: Any) -> list[Parameter]:
     return [leaf for leaf in jax.tree.leaves(tree, is_leaf=is_parameter) if is_parameter(leaf)]
 
 
+def names_in(tree: Any) -> list[str]:
+    """The name that each element of the tree's parameters goes by: its own, or the one that it shares."""
+    return [spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements()]
+
+
 def has_free(tree: Any) -> bool:
     return any(not spec.fixed for found in parameters_in(tree) for _, spec in found.elements())
 

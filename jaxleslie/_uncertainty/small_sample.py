@@ -28,7 +28,7 @@ from jaxleslie._model import likelihood
 from jaxleslie._model.term_curvature import scores_of
 from jaxleslie._model.terms import Penalty
 from jaxleslie._observation.families import Gaussian
-from jaxleslie._parameters.parameter import has_free, parameters_in
+from jaxleslie._parameters.parameter import has_free, names_in
 from jaxleslie._parameters.tree import float64, to_numpy
 from jaxleslie._uncertainty.delta_method import errors, latent_of
 
@@ -49,8 +49,7 @@ class Source(NamedTuple):
 
 def _sources(optimum: Optimum) -> Iterator[Source]:
     def estimated(tree: Any) -> tuple[str, ...]:
-        names = (spec.same_as or name or "" for found in parameters_in(tree) for name, spec in found.elements())
-        return tuple(name for name in names if name in optimum.names and name not in optimum.at_bound)
+        return tuple(name for name in names_in(tree) if name in optimum.names and name not in optimum.at_bound)
 
     for part in optimum.model.observations:
         series = optimum.counts[part.name]
@@ -73,9 +72,7 @@ def _about_spread(optimum: Optimum) -> Bool[np.ndarray, " parameter"]:
     fields: list[Any] = [part.error for part in model.observations]
     fields += [(effect.sd, effect.rho) for effect in model.effects if isinstance(effect, Deviations)]
     fields += [term.sd for term in model.terms if isinstance(term, Penalty)]
-    return np.isin(
-        optimum.names, [spec.same_as or name or "" for own in parameters_in(fields) for name, spec in own.elements()]
-    )
+    return np.isin(optimum.names, names_in(fields))
 
 
 @quick_jit(0)
