@@ -147,7 +147,8 @@ class Flexible(NamedTuple):
 
 def flexible(model: Model, counts: Counts, priors: Priors) -> Flexible:
     """Give each searched effect of a paired model a breakpoint in every year, and deviations if it has none."""
-    years, factors = years_of(model, counts), _factor_names(model, years_of(model, counts))
+    years = years_of(model, counts)
+    factors = _factor_names(model, years)
     walks: dict[str, Walk] = {}
     effects, noise = list(model.effects), {}
     means = {e.name: priors.noise_of(e.name, e, e.rule) for e in effects if isinstance(e, Deviations)}

@@ -16,7 +16,7 @@ UNLIKELY, LIKELY, SURE = 0.25, 0.75, 0.95
 UNSOUND = "Do not rely on these figures until the warnings are dealt with."
 
 
-def _chance(probability: float) -> str:
+def how_likely(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
@@ -60,7 +60,7 @@ def _dates(kept: Kept, calendar: Calendar) -> list[int]:
 
 def _verdict(kept: Kept, calendar: Calendar) -> str:
     probability = kept.changed.mean()
-    chance, span = _chance(probability), f"between {calendar.years[0]} and {calendar.years[-1]}"
+    chance, span = how_likely(probability), f"between {calendar.years[0]} and {calendar.years[-1]}"
     span = span if len(calendar.years) > 1 else f"in {calendar.years[0]}"
     if probability < UNLIKELY:
         return f"The counts show no lasting change in the rates {span} (probability of one: {chance})."
@@ -89,7 +89,7 @@ def _sizes(kept: Kept, calendar: Calendar, effects: Columns) -> list[str]:
             size = f"{percent(change)} {_side(change)}" if lower * upper > 0 else "not clearly different"
             moved.append(f"{name} is {size} ({between(lower, upper)}{_on_the_way(kept, calendar, name)})")
         else:
-            unclear.append(f"{name} ({_chance(probability)})")
+            unclear.append(f"{name} ({how_likely(probability)})")
     if not moved:
         return []
     rest = f"; a change is not established in {listed(unclear, 'or')}" * bool(unclear)

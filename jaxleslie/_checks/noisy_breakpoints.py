@@ -26,7 +26,7 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._model import likelihood
 from jaxleslie._model.model import Model, follows_model
-from jaxleslie._model.terms import Penalty
+from jaxleslie._model.terms import has_own_terms
 from jaxleslie._observation.tallies import Tallies
 from jaxleslie._parameters.parameter import has_free, strip
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
@@ -89,7 +89,7 @@ def _slopes(objective: Objective, x: Any, inputs: Any, added: tuple[Deviations, 
 def can_linearise(fit: Optimum) -> bool:
     """Not with process noise, nor with data that have no independent, nearly normal residuals."""
     tallied = any(isinstance(part.error, Tallies) for part in fit.model.observations)
-    return not (fit._task.noisy or tallied) and all(type(term) is Penalty for term in fit.model.terms)
+    return not (fit._task.noisy or tallied or has_own_terms(fit.model))
 
 
 @float64

@@ -10,7 +10,7 @@ from jaxleslie._dynamics.census import Census
 from jaxleslie._dynamics.chance import Expected
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.projection import Numbers
-from jaxleslie._model.terms import Penalty
+from jaxleslie._model.terms import has_own_terms
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import is_parameter, parameters_in, value_of
 from jaxleslie._parameters.tree import is_traced
@@ -42,8 +42,7 @@ def drivers(model: "Parts", years: range) -> tuple[Driver, ...] | None:
             free = is_parameter(effect.rho) and not effect.rho.spec.fixed
             found.append(Driver(i, bool(free or is_traced(effect.rho) or value_of(effect.rho) != 0)))
             latent.update(name for name, _ in effect.innovations.elements())
-    plain_terms = all(type(term) is Penalty for term in model.terms)
-    if not plain_terms or latent & {own.spec.same_as for own in parameters_in(model.terms)}:
+    if has_own_terms(model) or latent & {own.spec.same_as for own in parameters_in(model.terms)}:
         return None
     return tuple(found) if all(part.year_by_year for part in model.observations) else None
 

@@ -9,7 +9,7 @@ from jaxleslie._account import account_of, doubts
 from jaxleslie._bayes.posterior import Posterior
 from jaxleslie._caveats import Caveat, reworded, without
 from jaxleslie._changes.result import Changes
-from jaxleslie._changes.wording import UNSOUND, between, growth_sentence, listed, percent, signed
+from jaxleslie._changes.wording import UNSOUND, between, growth_sentence, how_likely, listed, percent, signed
 from jaxleslie._demography.analysis import Analysis
 from jaxleslie._dynamics.deviations import Deviations
 from jaxleslie._dynamics.steps import Steps
@@ -134,9 +134,7 @@ def _forecast(forecast: Forecast) -> list[str]:
     sentences = [f"The forecast starts from about {number(now)} modelled animals in {forecast.years[0]}."]
     for i, name in enumerate(last["scenario"][:4]):
         span = between(last["lower"][i], last["upper"][i], number, forecast.level)
-        risk = (
-            "over 99%" if last["risk"][i] > 0.99 else "under 1%" if last["risk"][i] < 0.01 else f"{last['risk'][i]:.0%}"
-        )
+        risk = how_likely(last["risk"][i])
         sentences.append(
             f'Under "{name}" there would be {number(last["median"][i])} in {forecast.years[-1]} ({span}), '
             f"and the chance of falling below {number(forecast.threshold)} by then is {risk}."

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxleslie._account import InputWarning, doubts
-from jaxleslie._caveats import Caveat, having
+from jaxleslie._caveats import Caveat
 from jaxleslie._changes.changes import changes
 from jaxleslie._errors import InputError
 from jaxleslie._model.likelihood import years_of
 from jaxleslie._model.model import Model
 from jaxleslie._observation.counts import Counts
+from jaxleslie._search.shown_limits import is_small
 from jaxleslie._uncertainty import delta_method, linear_limits
 from jaxleslie._uncertainty.fit import fit
 
@@ -28,7 +29,7 @@ def _growth(rates: Any) -> Row:
 
 def _fitted(model: Model, counts: Counts, options: dict[str, Any]) -> tuple[Any, Row]:
     result = fit(model, counts, **options)
-    method = "adjusted" if having(result.warnings, "small_sample") else "wald"
+    method = "adjusted" if is_small(result) else "wald"
     found = linear_limits.summarise(result, method, delta_method.yearly_rates, False)
     years = years_of(result.model, result.counts)[:-1]
     row = _growth(linear_limits.by_year(found, years, 0.95, logged=False)) | {"n": result.n, "nll": result.nll}
