@@ -1,0 +1,112 @@
+"""Arrays while code is being written. Most are never stored: they are a recipe for the element at any place.
+
+So a chain of operations becomes one loop, at the point where its result is stored.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxleslie._native.code import Code, Index, Value, double, literal
+
+Place = tuple[Index, ...]
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Array:
+    """`read` writes the code for one element, at a `cost` in operations. One that lies whole in memory has a `start`.
+
+    A constant's numbers are `known`. Unless the array `varies`, all lanes hold the same.
+    """
+
+    shape: Shape
+    read: Callable[[Place], Value]
+    cost: float = 0
+    start: Value | None = None
+    known: np.ndarray | None = None
+    varies: bool = True
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def view(self, shape: Shape, source: Callable[[Place], Any]) -> "Array":
+        """The array whose element at each place is this one's at `source(place)`."""
+        return Array(shape, lambda place: self.read(tuple(source(place))), self.cost, varies=self.varies)
+
+
+def flat(shape: Shape, place: Place) -> Index:
+    """A place, counted in row-major order."""
+    return sum((own * math.prod(shape[axis + 1 :]) for axis, own in enumerate(place)), Index())
+
+
+def each_place(code: Code, shape: Shape, body: Callable[[Place], Any], place: Place = ()) -> None:
+    if len(place) == len(shape):
+        body(place)
+    elif math.prod(shape):
+        code.loop(shape[len(place)], lambda index: each_place(code, shape, body, (*place, index)))
+
+
+def in_memory(code: Code, shape: Shape, start: Value | None = None) -> Array:
+    """The array at `start`; by default, a new one that is yet to be written. It must not be read before that."""
+    at = start or code.allocate(math.prod(shape))
+    return Array(shape, lambda place: code.value("load {N}, ptr {}", code.address(at, flat(shape, place))), start=at)
+
+
+def row(code: Code, array: Array, index: Index) -> Array:
+    """One entry of the first axis."""
+    if array.start is None:
+        return array.view(array.shape[1:], lambda place: (index, *place))
+    start = code.address(array.start, index * math.prod(array.shape[1:]))
+    return replace(in_memory(code, array.shape[1:], start), varies=array.varies)
+
+
+def address(code: Code, array: Array, place: Place) -> Value:
+    assert array.start is not None
+    return code.address(array.start, flat(array.shape, place))
+
+
+def copy(code: Code, source: Array, target: Array, to: Callable[[Place], Any] = lambda place: place) -> None:
+    """Write each element of `source` at the place that `to` gives in `target`."""
+
+    def write(place: Place) -> None:
+        code.do("store {N} {}, ptr {}", source.read(place), address(code, target, tuple(to(place))))
+
+    each_place(code, source.shape, write)
+
+
+def copied(code: Code, array: Array) -> Array:
+    copy(code, array, target := in_memory(code, array.shape))
+    return replace(target, varies=array.varies)
+
+
+def stored(code: Code, array: Array) -> Array:
+    """The array, worked out now, so that it can be read many times."""
+    if array.cost and array.size == 1:
+        only = array.read((Index(),) * len(array.shape))
+        return Array(array.shape, lambda place: only, varies=array.varies)
+    return copied(code, array) if array.cost else array
+
+
+def from_doubles(code: Code, shape: Shape, start: Value) -> Array:
+    """The array that all lanes share, of plain doubles at `start`."""
+
+    def read(place: Place) -> Value:
+        return code.in_every_lane(code.value("load double, ptr {}", code.address(start, flat(shape, place), "double")))
+
+    return Array(shape, read, varies=False)
+
+
+def constant(code: Code, known: np.ndarray) -> Array:
+    numbers = list(map(double, known.ravel().tolist()))
+    if len(set(numbers)) <= 1:
+        only = literal(known.flat[0] if numbers else 0)
+        return Array(known.shape, lambda place: only, known=known, varies=False)
+    table = f"private constant [{len(numbers)} x double] [double {', double '.join(numbers)}]"
+    name = f"@table{len(code.outside)}"
+    name = code.outside.setdefault(table, f"{name} = {table}").split()[0]
+    return replace(from_doubles(code, known.shape, Value(name)), known=known)

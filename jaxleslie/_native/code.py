@@ -1,0 +1,170 @@
+"""Writing one function in LLVM's assembly language: its instructions, its loops and its working memory.
+
+Every number is a vector of doubles, one for each lane. Whole numbers are exact in those, and truth is 0 or 1.
+"""
+
+import itertools
+import struct
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+LANES = 8
+NUMBER, MASK = f"<{LANES} x double>", f"<{LANES} x i1>"
+
+
+@dataclass(frozen=True)
+class Value:
+    """A register or a literal, known from the scope numbered `depth` inwards. A truth may have its `mask` at hand."""
+
+    text: str
+    depth: int = 0
+    mask: "Value | None" = None
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Index:
+    """A whole number that all lanes share: `constant`, plus some registers, each times a factor."""
+
+    constant: int = 0
+    terms: tuple[tuple[Value, int], ...] = ()
+
+    @classmethod
+    def of(cls, register: Value) -> "Index":
+        return cls(0, ((register, 1),))
+
+    def __add__(self, other: "Index | int") -> "Index":
+        if isinstance(other, Index):
+            return Index(self.constant + other.constant, self.terms + other.terms)
+        return Index(self.constant + int(other), self.terms)
+
+    def __mul__(self, factor: int) -> "Index":
+        return Index(self.constant * int(factor), tuple((own, times * int(factor)) for own, times in self.terms))
+
+
+@dataclass
+class _Scope:
+    """The lines of one loop or branch so far, and the registers that hold their results."""
+
+    lines: list[str] = field(default_factory=list)
+    results: dict[str, Value] = field(default_factory=dict)
+
+
+def double(number: float) -> str:
+    return f"0x{struct.pack('>d', number).hex()}"
+
+
+def literal(number: float) -> Value:
+    return Value(f"splat (double {double(number)})")
+
+
+class Code:
+    """In an instruction's `text`, {0}, {1} and so on stand for its operands, {N} for a number's type, {M} for a mask's.
+
+    `size` is how many numbers the memory at %work must hold. `outside` has what stands outside the function.
+    """
+
+    def __init__(self) -> None:
+        self.outside: dict[str, str] = {}
+        self.size = 0
+        self._scopes, self._names = [_Scope()], itertools.count()
+        # The memory in use, and the scope that nothing may be hoisted out of.
+        self._used, self._floor = 0, 0
+
+    def __str__(self) -> str:
+        return "\n".join(self._scopes[0].lines)
+
+    def do(self, text: str, *operands: Any) -> None:
+        """Write an instruction that has no result."""
+        self._scopes[-1].lines.append(text.format(*operands, N=NUMBER, M=MASK))
+
+    def here(self, text: str, *operands: Any) -> Value:
+        """The result of an instruction that must run at just this point."""
+        result = self._register()
+        self.do(f"{result} = {text}", *operands)
+        return result
+
+    def value(self, text: str, *operands: Any) -> Value:
+        """The result of an instruction that may run anywhere. It goes once, in the outermost loop that it can."""
+        depth = max([self._floor, *(own.depth for own in operands if isinstance(own, Value))])
+        line, scope = text.format(*operands, N=NUMBER, M=MASK), self._scopes[depth]
+        if line not in scope.results:
+            scope.results[line] = Value(f"%v{next(self._names)}", depth)
+            scope.lines.append(f"{scope.results[line]} = {line}")
+        return scope.results[line]
+
+    def whole(self, index: Index) -> Value:
+        total = Value(str(index.constant))
+        for register, factor in index.terms:
+            total = self.value("add i64 {}, {}", total, self.value("mul i64 {}, {}", register, factor))
+        return total
+
+    def address(self, start: Value, offset: Index, element: str = NUMBER) -> Value:
+        step = f"getelementptr {element}, ptr {{}}, i64 {{}}"
+        for register, factor in sorted(offset.terms, key=lambda term: term[0].depth):
+            start = self.value(step, start, register if factor == 1 else self.value("mul i64 {}, {}", register, factor))
+        return self.value(step, start, offset.constant) if offset.constant else start
+
+    def in_every_lane(self, scalar: Value) -> Value:
+        first = self.value("insertelement {N} poison, double {}, i64 0", scalar)
+        return self.value(f"shufflevector {{N}} {{}}, {{N}} poison, <{LANES} x i32> zeroinitializer", first)
+
+    def allocate(self, count: int) -> Value:
+        """The address of memory for `count` numbers, which lasts until the present loop or branch ends."""
+        start = self.here("getelementptr {N}, ptr %work, i64 {}", self._used)
+        self._used += count
+        self.size = max(self.size, self._used)
+        return start
+
+    def loop(
+        self, count: int | Value, body: Callable[..., Any], totals: Sequence[Value] = (), *, hoist: bool = True
+    ) -> list[Value]:
+        """`body(index, *totals)` for each index below `count`, giving the next `totals` if there are any."""
+        if count in (0, 1):
+            return list((body(Index(), *totals) if count else None) or totals)
+        name = f"l{next(self._names)}"
+
+        def turn() -> tuple[list[Value], Sequence[Value]]:
+            index, *running = (self._register() for _ in range(1 + len(totals)))
+            following = body(Index.of(index), *running)
+            self.do("br label %{0}.end\n{0}.end:\n%{0}.next = add nuw nsw i64 {1}, 1", name, index)
+            self.do("br i1 {1}, label %{0}, label %{0}.after", name, self.here("icmp ne i64 %{}.next, {}", name, count))
+            return [index, *running], following if totals else ()
+
+        ((index, *running), following), lines = self._inside(turn, hoist)
+        self.do("br label %{0}.before\n{0}.before:\nbr label %{0}\n{0}:", name)
+        self.do("{1} = phi i64 [0, %{0}.before], [%{0}.next, %{0}.end]", name, index)
+        for each in zip(running, totals, following, strict=True):
+            self.do("{1} = phi {N} [{2}, %{0}.before], [{3}, %{0}.end]", name, *each)
+        self._scopes[-1].lines += [*lines, f"{name}.after:"]
+        return [Value(own.text, len(self._scopes) - 1) for own in following]
+
+    def when(self, flag: Value, body: Callable[[], T]) -> T:
+        """Run `body` only if `flag` is true."""
+        name, (result, lines) = f"w{next(self._names)}", self._inside(body, hoist=False)
+        self.do("br i1 {1}, label %{0}, label %{0}.after\n{0}:", name, flag)
+        self._scopes[-1].lines += [*lines, f"br label %{name}.after", f"{name}.after:"]
+        return result
+
+    def repeat(self, body: Callable[[], Value]) -> None:
+        """Run `body` until the flag that it gives is false."""
+        name, (flag, lines) = f"r{next(self._names)}", self._inside(body, hoist=False)
+        self._scopes[-1].lines += [f"br label %{name}", f"{name}:", *lines]
+        self.do("br i1 {1}, label %{0}, label %{0}.after\n{0}.after:", name, flag)
+
+    def _register(self) -> Value:
+        return Value(f"%v{next(self._names)}", len(self._scopes) - 1)
+
+    def _inside(self, body: Callable[[], T], hoist: bool) -> tuple[T, list[str]]:
+        """What `body` gives, and the lines that it writes, in a scope of its own."""
+        before = self._used, self._floor
+        self._floor = self._floor if hoist else len(self._scopes)
+        self._scopes.append(_Scope())
+        result = body()
+        self._used, self._floor = before
+        return result, self._scopes.pop().lines
