@@ -20,7 +20,7 @@ def test_imports_point_one_way():
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         if not layer.startswith("__"):
             allowed = LAYERS[: LAYERS.index(layer) + 1] if layer in LAYERS else []
-            allowed = ["_parameters", "_solve"] if layer == "_solve" else allowed
+            allowed = ["_parameters", "_native", "_solve"] if layer == "_solve" else allowed
             assert {name for name in imports(path) if name in LAYERS} <= set(allowed), path
 
 

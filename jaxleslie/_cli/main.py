@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stderr, redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -33,9 +32,9 @@ def _use_cache() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
     from jaxleslie._solve.devices import Kernel
-    from jaxleslie._storage.program_cache import recall
+    from jaxleslie._storage.program_cache import ProgramCache
 
-    Kernel.recall = partial(recall, folder)
+    Kernel.programs = ProgramCache(folder)
 
 
 class _Unread:

@@ -17,7 +17,7 @@ from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._parameters.tree import to_numpy
 from jaxleslie._solve import variances
 from jaxleslie._solve.basis import Rebased
-from jaxleslie._solve.batch import evaluate_at
+from jaxleslie._solve.rounds import evaluate_at
 
 STEP = 3e-3
 """Differences are taken over this share of a parameter's conditional standard error, or of its size if less."""

@@ -17,8 +17,9 @@ from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.laplace import Marginal
 from jaxleslie._estimation.noise_doubts import zero_sds
 from jaxleslie._solve import variances
-from jaxleslie._solve.batch import Lanes, evaluate_at
+from jaxleslie._solve.batch import Lanes
 from jaxleslie._solve.devices import Kernel
+from jaxleslie._solve.rounds import evaluate_at
 from jaxleslie._uncertainty.delta_method import latent_of
 
 PROPOSALS, DEGREES = (500, 1500), 5

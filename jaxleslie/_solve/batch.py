@@ -1,41 +1,23 @@
 """Many lanes of one problem, solved together.
 
-A vmapped loop runs until its slowest lane ends, so lanes go through the compiled step in short rounds
+Lanes that lie side by side wait for the slowest of them, so they go through the kernel in short rounds,
 and finished ones are dropped between rounds. A lane's path depends on its own inputs alone, never on
 which others share its chunk, so results do not change with the number of threads.
 """
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxleslie._parameters.tree import float64
 from jaxleslie._solve import variances
 from jaxleslie._solve.basis import Basis, Rebased, coordinates, join_inputs, parameters
-from jaxleslie._solve.devices import Kernel
-from jaxleslie._solve.packing import Packing
-from jaxleslie._solve.step import (
-    CONVERGED,
-    DEGENERATE,
-    ITERATION_LIMIT,
-    NOT_FINITE,
-    REFRESH,
-    RUNNING,
-    Point,
-    Problem,
-    State,
-    begin,
-    iterate,
-)
+from jaxleslie._solve.devices import in_threads
+from jaxleslie._solve.rounds import Settings, kernel_for, new_lanes
+from jaxleslie._solve.step import CONVERGED, REFRESH, RUNNING, Problem
 
 Lanes = Float[np.ndarray, "lane parameter"]
 Indices = Int[np.ndarray, " lane"]
@@ -87,34 +69,6 @@ class Solution(NamedTuple):
         return Solution(*(field[lanes] for field in self))
 
 
-def _blank(size: int, memory: int) -> State:
-    return begin(np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(memory), 0.0)
-
-
-@lru_cache(maxsize=64)
-def kernel_for(problem: Problem, size: int) -> Kernel:
-    """The compiled round. Its `settings` are (fresh, steps, tolerance, iteration limit)."""
-    packing = Packing.of(_blank(size, problem.memory_size))
-
-    def advance(packed: Array, inputs: Array, settings: Array) -> Array:
-        fresh, steps, tolerance, limit = settings
-        step = jax.vmap(partial(iterate, problem, fresh=fresh > 0, tolerance=tolerance))
-
-        def going(carry: tuple[Array, State]) -> Array:
-            return (carry[0] < steps) & jnp.any(carry[1].status == RUNNING)
-
-        def once(carry: tuple[Array, State]) -> tuple[Array, State]:
-            state = step(carry[1], inputs)
-            spent = (state.status == RUNNING) & (state.iterations >= limit)
-            return carry[0] + 1, state._replace(status=jnp.where(spent, ITERATION_LIMIT, state.status))
-
-        state = lax.while_loop(going, once, (jnp.zeros(()), packing.unpack(packed)))[1]
-        return jnp.concatenate([field.reshape(len(packed), -1) for field in state], axis=1)
-
-    # A function or object that shows only its address is not settled by its text, so such a problem has no key.
-    return Kernel(advance, batched=2, shared=1, key="" if " at 0x" in repr(problem) else repr(problem))
-
-
 class _Run:
     """The queues of one call to `minimise`, shared by the threads that feed the kernel."""
 
@@ -127,10 +81,8 @@ class _Run:
         effort: Effort,
         tick: Callable[[int], None],
     ) -> None:
-        blank = _blank(size, problem.memory_size)
         self.kernel, self.inputs, self.effort, self.tick = kernel_for(problem, size), inputs, effort, tick
-        self.packed = np.tile(Packing.pack(blank), (len(inputs), 1))
-        self.state: State = Packing.of(blank).unpack(self.packed)  # views of `packed`
+        self.packed, self.state = new_lanes(problem, len(inputs), size)
         self.information = np.zeros((len(inputs), size, size))
         self.opening = np.zeros(len(inputs))
         self.parents = parents
@@ -161,16 +113,15 @@ class _Run:
             self.waiting[int(fresh), ready[int(fresh)]] = False
             return self.order[ready[int(fresh)]], bool(fresh)
 
-    @float64
-    def work(self) -> None:
-        width, effort = self.effort.width * self.kernel.devices, self.effort
+    def work(self, most: int) -> None:
+        """Feed the kernel up to `most` lanes at a time, until all have finished."""
+        effort = self.effort
         try:
-            while (found := self._next(width)) is not None:
+            while (found := self._next(most)) is not None:
                 lanes, fresh = found
-                rows = lanes if len(lanes) == width else np.resize(lanes, width)
-                settings = np.array([fresh, FRESH_ROUND if fresh else BFGS_ROUND, effort.tolerance, effort.iterations])
-                before = self.state.value[lanes]
-                self.packed[lanes] = self.kernel(self.packed[rows], self.inputs[rows], settings)[: len(lanes)]
+                settings = Settings(fresh, FRESH_ROUND if fresh else BFGS_ROUND, effort.tolerance, effort.iterations)
+                before, rows = self.state.value[lanes], (self.packed[lanes], self.inputs[lanes])
+                self.packed[lanes] = self.kernel.chunk(effort.width, rows, (np.array(settings),))
                 cold = np.isfinite(before) & (self.opening[lanes] >= COLD[0])
                 far = lanes[cold & (before > self.state.value[lanes] + FAR)]
                 self.opening[far] = np.maximum(self.opening[far], self.state.iterations[far] + FRESH_ROUND)
@@ -258,29 +209,9 @@ def minimise(
         run.known = known._replace(x=at, gradient=known.gradient / stretch, information=information)
     run.start(slice(None), variances.squared(problem, np.clip(x, lower, upper)), warm)
 
-    others = min(run.kernel.workers(), -(-lanes // effort.width)) - 1
-    with ThreadPoolExecutor(max(others, 1)) as pool:
-        helping = [pool.submit(run.work) for _ in range(others)]
-        run.work()
-        for helper in helping:
-            helper.result()
+    threads, most = run.kernel.plan(effort.width, (run.packed, inputs), (np.zeros(len(Settings._fields)),))
+    in_threads(run.work, [most] * threads, threads)
     stretch = variances.stretch(problem, state.x)
     run.information *= stretch[:, None] * stretch[:, :, None]
     found = parameters(basis, variances.rooted(problem, state.x)).copy(), state.value.copy(), state.gradient * stretch
     return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)
-
-
-def evaluate_at(
-    problem: Problem, x: Lanes, inputs: np.ndarray, width: int, memory: Any = 0.0, fresh: bool = False
-) -> Point:
-    """Each lane's evaluation by the compiled round, on the solver's scale. NaN where it is not finite."""
-    packing = Packing.of(blank := _blank(x.shape[1], problem.memory_size))
-    state = packing.unpack(packed := np.tile(Packing.pack(blank), (len(x), 1)))
-    state.x[:] = state.trial[:] = state.lower[:] = state.upper[:] = x
-    state.memory[:] = memory
-    lanes, settings = (packed, np.tile(inputs, (len(x), 1))), np.array([fresh, 1.0, 0, 1])
-    state = packing.unpack(kernel_for(problem, x.shape[1]).map(width, *lanes, shared=(settings,)))
-    valid = np.where(state.status == NOT_FINITE, np.nan, 1)
-    return Point(
-        state.value * valid, state.gradient * valid[:, None], state.curvature, state.status == DEGENERATE, state.memory
-    )

@@ -1,20 +1,37 @@
 """Running a function over many lanes: in chunks of fixed width, on every core and local device."""
 
 import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxleslie._compile import compiler_options
+from jaxleslie._errors import choose
+from jaxleslie._native.code import LANES
+from jaxleslie._native.program import Program, machine_code
 from jaxleslie._parameters.tree import float64
+
+T = TypeVar("T")
+Tables = Sequence[np.ndarray]
 
 NARROW = 16
 """The CPU chunk width of small jobs."""
+MOST_BLOCKS = 16
+"""The blocks of lanes in one chunk of native code."""
+
+
+def native_wanted() -> bool:
+    """Native code is the default on Linux, where it is tested. The variable JAXLESLIE_COMPILER overrides that."""
+    compiler = os.environ.get("JAXLESLIE_COMPILER") or ("llvm" if sys.platform == "linux" else "xla")
+    choose(compiler, ("llvm", "xla"), "value of JAXLESLIE_COMPILER,")
+    return compiler == "llvm"
 
 
 def cores() -> int:
@@ -34,14 +51,34 @@ def chunk_width(lanes: int, platform: str | None = None) -> int:
     return 4096 if lanes >= 4096 else 256
 
 
+def in_threads(function: Callable[[Any], T], jobs: Sequence[Any], threads: int) -> list[T]:
+    """`function` of each job, in float64. If there is a thread for each job, this one takes the first."""
+    function = float64(function)
+    if min(threads, len(jobs)) <= 1:
+        return list(map(function, jobs))
+    with ThreadPoolExecutor(threads) as pool:
+        if len(jobs) > threads:
+            return list(pool.map(function, jobs))
+        others = pool.map(function, jobs[1:])
+        return [function(jobs[0]), *others]
+
+
+class Programs(Protocol):
+    """Where programs are kept between runs. Each method finds the one that `key` names, or else makes and keeps it."""
+
+    def traced(self, key: str, jitted: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]: ...
+
+    def native(self, key: str, make: Callable[[], bytes]) -> bytes: ...
+
+
 class Kernel:
     """`function(*lanes, *shared)`, jitted, with the first `batched` arguments split over the local devices.
 
-    `key` is text that settles what the function computes. It lets `recall`, which the command line sets,
-    supply a program traced in an earlier run.
+    `key` is text that settles what the function computes. It lets `programs`, which the command line sets,
+    supply one from an earlier run.
     """
 
-    recall: ClassVar[Callable[[str, Any, tuple[Any, ...]], Any] | None] = None
+    programs: ClassVar[Programs | None] = None
 
     def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "") -> None:
         self._recipe, self._key = (function, batched, shared, key), key
@@ -57,31 +94,71 @@ class Kernel:
 
     def __reduce__(self) -> Any:
         """Compiled code stays behind when a kernel is sent to another machine."""
-        return Kernel, self._recipe
+        return type(self), self._recipe
 
     def __call__(self, *arguments: Any) -> Any:
         shapes, quick = tuple(own.shape for own in arguments), len(arguments[0]) <= NARROW * self.devices
         with self._lock:  # threads wait for one compilation instead of each making its own
             if shapes not in self._compiled:
                 jitted = self.jitted
-                if Kernel.recall and self._key and self.devices == 1:
-                    jitted = jax.jit(Kernel.recall(self._key, jitted, arguments))
+                if Kernel.programs and self._key and self.devices == 1:
+                    jitted = jax.jit(Kernel.programs.traced(self._key, jitted, arguments))
                 self._compiled[shapes] = jitted.lower(*arguments).compile(compiler_options(quick))
         return jax.tree.map(np.asarray, self._compiled[shapes](*arguments))
 
-    def workers(self) -> int:
-        """How many threads should feed this kernel. One chunk keeps only one CPU core busy."""
-        return cores() if self.devices == 1 and jax.default_backend() == "cpu" else 1
+    def plan(self, width: int, lanes: Tables, shared: Tables) -> tuple[int, int]:
+        """How many threads should feed the kernel these lanes, and the most that one chunk may hold."""
+        alone = self.devices == 1 and jax.default_backend() == "cpu"  # one chunk then keeps only one core busy
+        return min(cores(), -(-len(lanes[0]) // width)) if alone else 1, width * self.devices
 
-    def map(self, width: int, *lanes: np.ndarray, shared: tuple[Any, ...] = ()) -> Any:
+    def chunk(self, width: int, lanes: Tables, shared: Tables) -> Any:
+        """Apply to one chunk of lanes. If they are too few, some are repeated, so that the shape is always the same."""
+        count, width = len(lanes[0]), width * self.devices
+        rows = slice(None) if count == width else np.arange(width) % count
+        return jax.tree.map(lambda found: found[:count], self(*(own[rows] for own in lanes), *shared))
+
+    def map(self, width: int, *lanes: np.ndarray, shared: Tables = ()) -> Any:
         """Apply to any number of lanes, in float64."""
-        total, width = len(lanes[0]), width * self.devices
+        threads, most = self.plan(width, lanes, shared)
 
-        @float64
-        def chunk(start: int) -> Any:
-            rows = slice(start, start + width) if start + width <= total else np.resize(np.arange(start, total), width)
-            return self(*(array[rows] for array in lanes), *shared)
+        def part(start: int) -> Any:
+            return self.chunk(width, [own[start : start + most] for own in lanes], shared)
 
-        with ThreadPoolExecutor(self.workers()) as pool:
-            parts = list(pool.map(chunk, range(0, total, width)))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:total], *parts)
+        parts = in_threads(part, range(0, len(lanes[0]), most), threads)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+class LaneKernel(Kernel):
+    """The kernel of a function of one lane, which takes arrays of doubles and gives a vector.
+
+    On a CPU it runs as `_native` code if it can, and that takes chunks of any size. Otherwise it is vmapped.
+    """
+
+    def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "") -> None:
+        self._one_lane = jax.jit(function)  # so that it is traced once, whichever way it goes
+        super().__init__(jax.vmap(self._one_lane, (0,) * batched + (None,) * shared), batched, shared, key)
+        self._recipe = function, batched, shared, key
+        self._programs: dict[Any, Program | None] = {}
+
+    def program(self, lanes: Tables, shared: Tables) -> Program | None:
+        shapes = (*(own.shape[1:] for own in lanes), *(own.shape for own in shared))
+        with self._lock:
+            if shapes not in self._programs:
+                code = b""
+                if self.devices == 1 and jax.default_backend() == "cpu" and native_wanted():
+                    make = float64(partial(machine_code, self._one_lane, shapes, len(lanes)))
+                    keep = Kernel.programs if self._key else None
+                    code = keep.native(repr((self._key, shapes)), make) if keep else make()
+                self._programs[shapes] = Program(code) if code else None
+            return self._programs[shapes]
+
+    def plan(self, width: int, lanes: Tables, shared: Tables) -> tuple[int, int]:
+        if self.program(lanes, shared) is None:
+            return super().plan(width, lanes, shared)
+        blocks = -(-len(lanes[0]) // LANES)
+        threads = min(cores(), -(-blocks // 2))
+        return threads, LANES * min(-(-blocks // threads), MOST_BLOCKS)
+
+    def chunk(self, width: int, lanes: Tables, shared: Tables) -> Any:
+        program = self.program(lanes, shared)
+        return program(*lanes, *shared) if program else super().chunk(width, lanes, shared)

@@ -15,10 +15,9 @@ import jaxleslie as jl
 from jaxleslie._cli.main import main
 from jaxleslie._cli.output import bare
 from jaxleslie._estimation.preparation import prepare
-from jaxleslie._solve.batch import _blank, kernel_for
 from jaxleslie._solve.devices import chunk_width
-from jaxleslie._solve.packing import Packing
-from jaxleslie._storage.program_cache import recall
+from jaxleslie._solve.rounds import kernel_for, new_lanes
+from jaxleslie._storage.program_cache import ProgramCache
 
 MODEL = toy.ROOT / "tests" / "stored" / "version_1" / "model.toml"
 COMMAND = [
@@ -97,7 +96,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(local, small, caps
 def test_the_fit_lowers_for_cuda_with_no_custom_call(example):
     task = prepare(*jl.load(example))
     size = len(task.start)
-    state = Packing.pack(_blank(size, task.objective.memory_size))
+    state = new_lanes(task.objective, 1, size)[0]
     lanes = (np.tile(row, (chunk_width(100, "gpu"), 1)) for row in (state, task.inputs))
     traced = kernel_for(task.objective, size).jitted.trace(*lanes, np.zeros(4))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
@@ -118,9 +117,14 @@ def test_stored_programs_are_keyed_by_every_setting_and_survive_damage(tmp_path)
     keys = {kernel_for(prepare(model, toy.counts()).objective, 4)._key for model in variants}
     assert len(keys - {""}) == len(variants)
 
-    x = (np.arange(3.0),)
-    assert recall(tmp_path, "double", jax.jit(lambda x: 2 * x), x)(*x).tolist() == [0, 2, 4]
-    assert recall(tmp_path, "double", None, x)(*x).tolist() == [0, 2, 4]
+    x, programs = (np.arange(3.0),), ProgramCache(tmp_path)
+    assert programs.traced("double", jax.jit(lambda x: 2 * x), x)(*x).tolist() == [0, 2, 4]
+    assert programs.traced("double", None, x)(*x).tolist() == [0, 2, 4]
     (stored,) = tmp_path.iterdir()
     stored.write_bytes(stored.read_bytes()[:-9])
-    assert recall(tmp_path, "double", jax.jit(lambda x: x + x), x)(*x).tolist() == [0, 2, 4]
+    assert programs.traced("double", jax.jit(lambda x: x + x), x)(*x).tolist() == [0, 2, 4]
+    assert [programs.native(key, lambda code=code: code) for key, code in (("a", b"1"), ("a", b"2"), ("b", b"3"))] == [
+        b"1",
+        b"1",
+        b"3",
+    ]
