@@ -65,7 +65,7 @@ class Axes:
         wanted = self.regions if region is None else (region,) if isinstance(region, str) else region
         for name in wanted if region is not None else ():
             choose(name, filter(None, self.regions), f"region in {owner}:")
-        return np.isin(self.regions, wanted).astype(float)
+        return np.array([name in wanted for name in self.regions], float)
 
     def mask(self, ages: Any, stage: str | None, region: Any, owner: str) -> Float[np.ndarray, "region stage age"]:
         """1 for the animals in a group, 0 for the rest."""

@@ -120,7 +120,7 @@ class Common:
     @cached_property
     def _sources(self) -> Int[np.ndarray, " number"]:
         """Each input's place among the original's, counted from 1; 0 if it is a copy of none."""
-        places = [own + 1.0 for own in jax.tree.leaves(self.original[0].packing.positions())]
+        places = [own + 1.0 for own in jax.tree.leaves(self.original[0].packing.positions)]
         model, counts = jax.tree.unflatten(jax.tree.structure(self.pair), places)
         return Packing.pack(reshaped(model, counts, shifted=False)[:2]).astype(int)
 

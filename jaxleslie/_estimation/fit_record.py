@@ -114,7 +114,7 @@ class Optimum(Estimates):
         """The parameters that end on a bound."""
         return self._named(self._on_bound)
 
-    @property
+    @cached_property
     def unidentifiable(self) -> tuple[str, ...]:
         """Parameters that can change, alone or together, without changing the likelihood."""
         return self._named(self._curvature.undetermined(np.eye(len(self.names))) & self.converged)
@@ -183,7 +183,7 @@ class Optimum(Estimates):
             found.append(Caveat("small_sample", message, "Use the adjusted interval, or the calibrated one."))
         return (*found, *self.notes)
 
-    @property
+    @cached_property
     def _on_bound(self) -> Bool[np.ndarray, " parameter"]:
         return np.isclose(self.estimate, self.bounds, rtol=1e-10, atol=1e-12).any(axis=0) & ~self.searched
 

@@ -6,8 +6,6 @@ a reason that has nothing to do with the population. AICc does not charge for th
 a series of n surveys that spends h flatters the deviance by 2n(h + 1) / (n - h - 2), which has no bound.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 
@@ -16,7 +14,8 @@ from jaxleslie._estimation.criteria import CRITERIA, criterion
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import is_parameter
-from jaxleslie._solve.batch import Effort, Indices, Solution, minimise
+from jaxleslie._solve.batch import Effort, Indices, Solution
+from jaxleslie._solve.rounds import evaluate_at
 from jaxleslie._solve.search import Cells, standing
 from jaxleslie._solve.step import CONVERGED, DEGENERATE
 
@@ -58,14 +57,14 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     """
     x, names = at.x, list(task.counts.series)
     alone = [*names, *[""] * bool(task.model.terms)]
-    rows = np.tile(at.inputs, (len(alone), 1, 1))
+    problem, points, inputs, _ = effort.posed(task.objective, x, at.lower, at.upper, at.inputs)
+    series = getattr(problem, "inner", problem).packing.positions[1].series
+    rows = inputs[None].repeat(len(alone), axis=0)
     for own, kept in zip(rows, alone, strict=True):
         for name in set(names) - {kept}:
-            own[:, task.positions[1][name].weight] = 0
-    lanes = np.tile(x, (len(alone), 1))
-    lower, upper = (np.tile(own, (len(alone), 1)) for own in (at.lower, at.upper))  # one iteration moves nothing
-    found = minimise(task.objective, lanes, lower, upper, rows.reshape(len(lanes), -1), replace(effort, iterations=1))
-    parts = np.nan_to_num(found.information).reshape(len(alone), len(x), *found.information.shape[1:])
+            own[:, series[name].weight] = 0
+    found = evaluate_at(problem, np.vstack([points] * len(alone)), np.vstack(rows), effort.width, fresh=True).curvature
+    parts = np.where(np.isnan(found), 0, found).reshape(len(alone), len(x), *found.shape[1:])
     if task.model.terms:
         parts[:-1] -= parts[-1]
 

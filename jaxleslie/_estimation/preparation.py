@@ -64,7 +64,7 @@ class Task:
     def free(self) -> np.ndarray:
         return self.lower < self.upper
 
-    @property
+    @cached_property
     def whole(self) -> np.ndarray:
         return np.array([kind == "whole" for kind in self.layout.kinds], bool)
 
@@ -83,7 +83,7 @@ class Task:
         """The number of estimated quantities, concentrated variances included."""
         return int(self.free.sum()) + len(self.concentrated)
 
-    @property
+    @cached_property
     def n(self) -> int:
         """The number of observations. c categories that share a total count as c - 1; a term, as it says."""
         total = observations_in(self.model.terms)
@@ -94,10 +94,10 @@ class Task:
             total += int(series.weight @ np.maximum(cells - shared, 0))
         return total
 
-    @cached_property
+    @property
     def positions(self) -> Any:
         """(model, counts), holding each number's place in `inputs`."""
-        return self.objective.packing.positions()
+        return self.objective.packing.positions
 
     def effort(self, lanes: int = 1, iterations: int = 500, tolerance: float = 1e-7) -> Effort:
         narrow = self.objective.cpu_width if jax.default_backend() == "cpu" else 0
@@ -189,7 +189,8 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     lower, upper = layout.lower, layout.upper
     for effect, limit in zip(model.effects, ranges, strict=True):
         if isinstance(effect, Steps) and not has_free(model.life_table):
-            own = np.isin(layout.names, [spec.same_as or name for name, spec in effect.factor.elements() if name])
+            names = {spec.same_as or name for name, spec in effect.factor.elements() if name}
+            own = np.array([name in names for name in layout.names], bool)
             lower, upper = (
                 xp.where(own, xp.maximum(lower, limit[0]), lower),
                 xp.where(own, xp.minimum(upper, limit[1]), upper),
@@ -220,8 +221,8 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
     for effect, (low, high) in zip(model.effects, ranges, strict=True):
         if not isinstance(effect, Steps) or has_free(model.life_table):
             continue
-        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value, strict=True):
-            held = value if spec.fixed else np.clip(np.clip(value, low, high), spec.lower, spec.upper)
+        for (name, spec), value in zip(effect.factor.elements(), effect.factor.value.tolist(), strict=True):
+            held = value if spec.fixed else min(max(min(max(value, low), high), spec.lower), spec.upper)
             for what, number in (("is held at or past", held), ("starts at", value if effect.factor.given else held)):
                 if name and not low - 1e-9 <= number <= high + 1e-9:
                     raise InputError(

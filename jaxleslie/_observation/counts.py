@@ -42,7 +42,7 @@ class Series(Plain):
         return predicted * self.sample_size.reshape(-1, *[1] * (predicted.ndim - 1))
 
 
-class Counts(Displayed, eqx.Module):
+class Counts(Displayed, Plain):
     """Observations by year: `Counts(years, {"pups": [...], "adults": [...]})`.
 
     NaN, None or a mask marks a gap, and a year may repeat. `sd` (in the units of the values) or `cv` gives a
@@ -88,7 +88,8 @@ class Counts(Displayed, eqx.Module):
         self.account = Account()
 
     def __getitem__(self, name: str) -> Series:
-        choose(name, self.series, "series")
+        if name not in self.series:
+            choose(name, self.series, "series")
         return self.series[name]
 
     def __or__(self, other: "Counts") -> "Counts":

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Collection
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -84,7 +85,7 @@ class Layout:
             wiring=Wiring(len(slot), tuple(links)),
         )
 
-    @property
+    @cached_property
     def free(self) -> Bool[np.ndarray, " parameter"]:
         return np.array([not spec.fixed and spec.lower < spec.upper for spec in self.specs], bool)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -36,13 +36,22 @@ def assemble(cls: type[T], fields: dict[str, Any]) -> T:
     return instance
 
 
+@cache
+def _field_names(cls: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(cls))
+
+
 def fields_of(module: Any) -> dict[str, Any]:
-    return {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return {name: getattr(module, name) for name in _field_names(module.__class__)}
 
 
 def evolve(module: T, **changes: Any) -> T:
     """A copy of `module` with some fields changed, unchecked."""
-    return assemble(type(module), fields_of(module) | changes)
+    instance = object.__new__(type(module))
+    vars(instance).update(fields_of(module))
+    for name, value in changes.items():
+        object.__setattr__(instance, name, value)
+    return instance
 
 
 def is_traced(tree: Any) -> bool:
@@ -74,7 +83,7 @@ def as_floats(values: Any, what: str) -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) else leaf, tree)
 
 
 def digest(tree: Any) -> str:

@@ -51,6 +51,16 @@ class Effort:
         rows = np.broadcast_to(inputs, (len(x), inputs.shape[-1]))
         return self.rebase(rows, np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape))
 
+    def posed(self, problem: Problem, x: Lanes, lower: Any, upper: Any, inputs: np.ndarray) -> tuple[Any, Lanes, np.ndarray, Basis | None]:
+        """The problem as the kernel takes it, each lane's point within its bounds and its inputs; and any basis."""
+        inputs, x = np.broadcast_to(inputs, (len(x), inputs.shape[-1])), np.minimum(np.maximum(x, lower), upper)
+        basis = self.basis(inputs, x, lower, upper)
+        if self.stand_in is not None:
+            problem, inputs = self.stand_in(problem, inputs)
+        if basis is None:
+            return problem, x, inputs, None
+        return Rebased(problem), np.clip(coordinates(basis, x), lower, upper), join_inputs(inputs, basis), basis
+
 
 class Solution(NamedTuple):
     """Where each lane ended. `information` is the last Gauss-Newton matrix on its way.
@@ -166,9 +176,10 @@ class _Run:
 
 def _heights(parents: Indices) -> Indices:
     """The generations that descend from each lane."""
-    heights, lanes = np.zeros(len(parents), int), np.arange(len(parents))
-    while len(lanes := np.unique(parents[lanes][parents[lanes] >= 0])):
-        heights[lanes] += 1
+    heights, elders = np.zeros(len(parents), int), parents
+    while len(elders := elders[elders >= 0]):
+        heights[elders] += 1  # once each, however often it is listed
+        elders = parents[elders]
     return heights
 
 
@@ -192,12 +203,7 @@ def minimise(
     `known` ends there.
     """
     lanes, size = x.shape
-    inputs = np.broadcast_to(inputs, (lanes, inputs.shape[-1]))
-    basis = effort.basis(inputs, x, lower, upper)
-    if effort.stand_in is not None:
-        problem, inputs = effort.stand_in(problem, inputs)
-    if basis is not None:
-        problem, x, inputs = Rebased(problem), coordinates(basis, np.clip(x, lower, upper)), join_inputs(inputs, basis)
+    problem, x, inputs, basis = effort.posed(problem, x, lower, upper, inputs)
     run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
     state = run.state
     state.lower[:], state.upper[:] = lower, upper
@@ -207,7 +213,7 @@ def minimise(
         stretch = variances.stretch(problem, at)
         information = known.information / (stretch[:, None] * stretch[:, :, None])
         run.known = known._replace(x=at, gradient=known.gradient / stretch, information=information)
-    run.start(slice(None), variances.squared(problem, np.clip(x, lower, upper)), warm)
+    run.start(slice(None), variances.squared(problem, x), warm)
 
     threads, most = run.kernel.plan(effort.width, (run.packed, inputs), (np.zeros(len(Settings._fields)),))
     in_threads(run.work, [most] * threads, threads)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -24,8 +25,9 @@ class Packing:
     @classmethod
     def of(cls, tree: Any) -> "Packing":
         leaves, structure = jax.tree.flatten(tree)
-        kinds = (np.dtype(leaf.dtype if hasattr(leaf, "dtype") else float) for leaf in leaves)
-        return cls(structure, tuple(map(np.shape, leaves)), tuple(None if k.kind == "f" else k.name for k in kinds))
+        kinds = (getattr(leaf, "dtype", None) for leaf in leaves)
+        dtypes = tuple(None if own is None or own.kind == "f" else own.name for own in kinds)
+        return cls(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), dtypes)
 
     def __reduce__(self) -> Any:
         """Equinox's tree structures do not survive pickling, so a blank tree travels instead."""
@@ -33,8 +35,10 @@ class Packing:
 
     @staticmethod
     def pack(tree: Any) -> Float[Any, " number"]:
-        xp = jnp if is_traced(tree) else np
-        return xp.concatenate([xp.zeros(0), *(xp.ravel(leaf) for leaf in jax.tree.leaves(tree))], dtype=float)
+        leaves = jax.tree.leaves(tree)
+        if any(map(is_traced, leaves)):
+            return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, leaves)], dtype=float)
+        return np.concatenate([np.zeros(0), *leaves], axis=None, dtype=float)
 
     def unpack(self, row: Any) -> Any:
         """The pytree that a row holds. Given several rows, each leaf has their leading axes."""
@@ -46,6 +50,7 @@ class Packing:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
+    @cached_property
     def positions(self) -> Any:
         """The pytree with each number replaced by its place in the row."""
         plain = Packing(self.structure, self.shapes, (None,) * len(self.shapes))

@@ -12,24 +12,27 @@ FLOOR = 1e-7
 """The sd that stands in for 0, where the slope in the variance is a limit."""
 
 
-def _marked(problem: Any, x: Any) -> np.ndarray:
+def _marked(problem: Any, x: Any) -> np.ndarray | None:
+    if not (slots := getattr(problem, "variances", ())):
+        return None
     marked = np.zeros(np.shape(x), bool)
-    marked[..., list(getattr(problem, "variances", ()))] = True
+    marked[..., list(slots)] = True
     return marked
 
 
 def squared(problem: Any, x: Any, xp: Any = np) -> Any:
     """From the model's scale to the solver's."""
     marked = _marked(problem, x)
-    return xp.where(marked, xp.where(marked, x, 0) ** 2, x) if marked.any() else x
+    return x if marked is None else xp.where(marked, xp.where(marked, x, 0) ** 2, x)
 
 
 def rooted(problem: Any, x: Any, xp: Any = np, floor: float = 0.0) -> Any:
     """From the solver's scale to the model's."""
     marked = _marked(problem, x)
-    return xp.where(marked, xp.sqrt(xp.where(marked, xp.maximum(x, floor**2), 1)), x) if marked.any() else x
+    return x if marked is None else xp.where(marked, xp.sqrt(xp.where(marked, xp.maximum(x, floor**2), 1)), x)
 
 
 def stretch(problem: Any, x: Any, xp: Any = np) -> Any:
     """The slope of each of the solver's values in the model's, at the solver's `x`."""
-    return xp.where(_marked(problem, x), 2 * rooted(problem, x, xp, FLOOR), 1)
+    marked = _marked(problem, x)
+    return xp.ones_like(x) if marked is None else xp.where(marked, 2 * rooted(problem, x, xp, FLOOR), 1)

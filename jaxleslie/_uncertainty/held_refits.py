@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.objective import Objective
+from jaxleslie._estimation.preparation import Task
 from jaxleslie._solve.batch import Indices, Lanes, minimise
 from jaxleslie._solve.devices import Kernel
 from jaxleslie._solve.step import CONVERGED, Point, Vector
@@ -40,18 +42,30 @@ class Pins:
     beside_degenerate = False
 
     def __init__(self, optimum: Optimum, names: list[str]) -> None:
-        self.task, self.names = optimum._task, names
-        own = [optimum.names.index(name) for name in names]
-        self.slots = np.flatnonzero(self.task.free)[own]
+        self._optimum, self.names = optimum, names
+        self._own = own = [optimum.names.index(name) for name in names]
         self.estimate, self.se = optimum.estimate[own], optimum.se[own]
         self.lower, self.upper = optimum.bounds[:, own]
         self.searched = optimum.searched[own]
         conditional = np.minimum(3 * optimum._curvature.scale[own], 0.1 * np.abs(self.estimate) + 0.01)
         self.scale = np.minimum(np.where(self.se > 0, self.se, conditional), (self.upper - self.lower) / 4)
-        # How the whole vector moves, to first order, for a unit move of each quantity.
-        covariance = np.nan_to_num(optimum.covariance)[own]
-        self.direction = np.zeros((len(own), len(self.task.start)))
-        self.direction[:, self.task.free] = covariance / np.where(self.se > 0, self.se**2, 1)[:, None]
+
+    @property
+    def task(self) -> Task:
+        """Only a refit needs it, so Wald's intervals do not wait for it."""
+        return self._optimum._task
+
+    @cached_property
+    def slots(self) -> Indices:
+        return np.flatnonzero(self.task.free)[self._own]
+
+    @cached_property
+    def direction(self) -> Lanes:
+        """How the whole vector moves, to first order, for a unit move of each quantity."""
+        covariance = np.nan_to_num(self._optimum.covariance)[self._own]
+        direction = np.zeros((len(self._own), len(self.task.start)))
+        direction[:, self.task.free] = covariance / np.where(self.se > 0, self.se**2, 1)[:, None]
+        return direction
 
     def values(self, x: Lanes, inputs: np.ndarray) -> Float[np.ndarray, "lane quantity"]:
         return x[:, self.slots]
@@ -96,7 +110,7 @@ class DerivedPins(Pins):
     """Functions of the model, held by a penalty. Wherever a penalised fit lands is exactly on the profile."""
 
     def __init__(self, optimum: Optimum, functions: Mapping[str, Quantity]) -> None:
-        self.task = task = optimum._task
+        self._optimum, task = optimum, optimum._task
         self.names, self.estimate, self.se = flatten(delta_method(optimum, functions))
         size = len(self.names)
         self.lower, self.upper, self.searched = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)
