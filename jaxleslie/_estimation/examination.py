@@ -5,18 +5,22 @@ longer to compile than all the rest of a fit, so it is a fourth-order difference
 solver's own kernel gives. The two agree to about eight digits.
 """
 
+from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxleslie._compile import quick_jit
+from jaxleslie._compile import SHAPES, quick_jit
 from jaxleslie._estimation.centring import Centred
 from jaxleslie._estimation.objective import Objective, differentiate, second_order
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._parameters.tree import to_numpy
 from jaxleslie._solve import variances
 from jaxleslie._solve.basis import Rebased
+from jaxleslie._solve.devices import LaneKernel, key_of
 from jaxleslie._solve.rounds import evaluate_at
 
 STEP = 3e-3
@@ -28,10 +32,25 @@ ONE_SIDED = np.array([[1, 2, 3, 4], [4, -3, 4 / 3, -1 / 4]])
 
 def examine(task: Task, x: Vector) -> Any:
     """((value, gradient, Hessian), (the latent mode, its covariance given `x`, its slope in `x`))."""
+    if not task.noisy:
+        found = _along(task.objective).map(len(x), np.eye(len(x)), shared=(x, task.inputs))
+        gradient, hessian = found[0, 1 : len(x) + 1], found[:, len(x) + 1 :]
+        return (found[0, 0], gradient, (hessian + hessian.T) / 2), latent_mode(task, x)[1:]
     if not task.objective.differenced:
         return to_numpy(differentiate(task.objective, x, task.inputs))
     derivatives, memory = _by_differences(task, x)
     return derivatives, latent_mode(task, x, memory[: task.objective.latent.size])[1:]
+
+
+@lru_cache(maxsize=SHAPES)
+def _along(objective: Objective) -> LaneKernel:
+    """Each lane gives the value, the gradient, and the gradient's slope along its own direction."""
+
+    def along(direction: Array, x: Array, inputs: Array) -> Array:
+        found, (_, slope) = jax.jvp(jax.value_and_grad(lambda x: objective.nll(x, inputs)), (x,), (direction,))
+        return jnp.hstack([*found, slope])
+
+    return LaneKernel(along, batched=1, shared=2, key=key_of(("hessian", objective)))
 
 
 def _by_differences(task: Task, x: Vector) -> Any:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxleslie._compile import quick_jit
 from jaxleslie._model import likelihood
@@ -88,6 +90,11 @@ class Objective:
     def filtered(self) -> tuple[Driver, ...]:
         """The deviations that a filter integrates out."""
         return ()
+
+    @cached_property
+    def slots(self) -> Int[np.ndarray, " parameter"]:
+        """The places in `inputs` that hold the parameters' own values."""
+        return self.wiring.gather(jax.tree.leaves(self.packing.positions)).astype(int)
 
     def parts(self, x: Any, inputs: Any, z: Any = None) -> Any:
         tree = self.wiring.insert(self.packing.unpack(inputs), x)

@@ -1,7 +1,7 @@
 """A model and its counts, checked and laid out for the solver."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleslie._compile import quick_jit
+from jaxleslie._compile import SHAPES
 from jaxleslie._demography.calibration import renamed
 from jaxleslie._dynamics.rates import limits
 from jaxleslie._dynamics.steps import Steps
@@ -33,6 +33,7 @@ from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.devices import chunk_width
+from jaxleslie._solve.packed import packed_call
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.search import Cells
 
@@ -71,7 +72,7 @@ class Task:
     @property
     def noisy(self) -> bool:
         """Whether the model has process noise to integrate out."""
-        return isinstance(self.objective, Marginal)
+        return isinstance(getattr(self.objective, "inner", self.objective), Marginal)
 
     @cached_property
     def concentrated(self) -> list[str]:
@@ -141,7 +142,7 @@ class Task:
     def model_at(self, x: Any, z: Any = None) -> Model:
         """The user's model holding these values, which may be traced."""
         model = self.layout.wiring.insert(self.model, x)
-        return model if z is None else Layout.of(model, ("latent",)).wiring.insert(model, z)
+        return model if z is None or not len(z) else Layout.of(model, ("latent",)).wiring.insert(model, z)
 
     def inputs_with(self, **fields: dict[str, np.ndarray]) -> Float[np.ndarray, "lane number"]:
         """Inputs for many data sets: `values={name: one row a lane}`, and likewise `weight`."""
@@ -198,7 +199,7 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     return xp.where(layout.free, lower, x), xp.where(layout.free, upper, x)
 
 
-@quick_jit()
+@packed_call
 def _survey(model: Model, counts: Counts) -> dict[str, Any]:
     """All that a task needs from JAX, in one compilation."""
     model, axes = unwrap(model), model.axes
@@ -231,12 +232,17 @@ def _check_steps(model: Model, ranges: list[np.ndarray]) -> None:
                     )
 
 
-def _packed(model: Model, counts: Counts, layout: Layout) -> tuple[Objective, np.ndarray, Vector]:
-    """The objective, its inputs, and the vector of the model's own values."""
+@lru_cache(maxsize=SHAPES)
+def _first_like(objective: Objective) -> Objective:
+    """The first of all equal objectives. Caches find that one at once, without comparing whole trees."""
+    return objective
+
+
+def _packed(model: Model, counts: Counts, layout: Layout) -> tuple[Objective, np.ndarray]:
+    """The objective and its inputs."""
     tree, wiring = (anonymous(model), counts), Layout.of(model, ESTIMATED).wiring
     latent = Layout.of(model, ("latent",)).wiring if likelihood.innovations(model) else Wiring(0, ())
-    objective = objective_for(model, counts, layout, tree, wiring, latent)
-    return objective, Packing.pack(tree), wiring.gather(jax.tree.leaves(tree))
+    return _first_like(objective_for(model, counts, layout, tree, wiring, latent)), Packing.pack(tree)
 
 
 @float64
@@ -245,7 +251,7 @@ def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     model, counts = to_numpy(bind(model, counts))
     data = evolve(counts, last_year=0)
     padded, dense, surveys = reshaped(model, data) if can_share(model) else (model, data, {})
-    survey = to_numpy(_survey(anonymous(evolve(padded, life_table=renamed(model.life_table, ""))), dense))
+    survey = _survey(anonymous(evolve(padded, life_table=renamed(model.life_table, ""))), dense)
     predicted = {name: own[surveys.get(name, slice(None))] for name, own in survey["predicted"].items()}
     _check_steps(model, survey["limits"])
     if not np.isfinite(survey["shape"]).all() or (
@@ -261,10 +267,10 @@ def prepare(model: Model, counts: Counts, *, rescale: bool = True) -> Task:
     ):
         worked_out = {"life_table": survey["table"], "initial": evolve(model.initial, structure=survey["shape"])}
     layout, lean = Layout.of(model, ESTIMATED), evolve(model, **worked_out)
-    objective, inputs, x = _packed(lean, data, layout)
-    common = None
+    objective, inputs = _packed(lean, data, layout)
+    x, common = inputs[objective.slots], None
     if surveys:
-        shared, shared_inputs, _ = _packed(evolve(padded, **worked_out), dense, layout)
+        shared, shared_inputs = _packed(evolve(padded, **worked_out), dense, layout)
         # A dense Laplace fit would pay dearly for the added years' latent variables.
         if type(shared) is type(objective) is not Marginal:
             latent = real_latents(model, padded)

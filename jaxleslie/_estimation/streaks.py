@@ -21,8 +21,10 @@ NEGLIGIBLE = 0.1
 
 def _products(years: tuple[int, ...], residuals: np.ndarray) -> np.ndarray:
     """Surveys of one year are taken together, since what they share is no streak."""
-    if residuals.ndim > 1 or np.mean(residuals**2) < NEGLIGIBLE**2:
+    if residuals.ndim > 1 or residuals @ residuals < len(residuals) * NEGLIGIBLE**2:
         return np.zeros(0)
+    if len(set(years)) == len(years):
+        return residuals[1:] * residuals[:-1]
     year = np.unique(years, return_inverse=True)[1]
     yearly = np.bincount(year, residuals) / np.sqrt(np.bincount(year))
     return yearly[1:] * yearly[:-1]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxleslie._native.arrays import Array, Place, stored
+from jaxleslie._native.arrays import Array, Place, Writer, address, each_place, stored
 from jaxleslie._native.code import LANES, NUMBER, Code, Index, Value, literal
 from jaxleslie._native.graph import Operation, Unsupported
 
@@ -203,6 +203,21 @@ def reduction(code: Code, operation: Operation, array: Array, *, axes: Sequence[
     return Array(operation.outputs[0].shape, read, math.inf)
 
 
+def cumulation(code: Code, operation: Operation, array: Array, *, axis: int, reverse: bool) -> Writer:
+    """Running sums or products."""
+    (join, empty), length = ((add, ZERO) if operation.name == "cumsum" else (multiply, ONE)), array.shape[axis]
+
+    def along(target: Array, others: Place) -> None:
+        def turn(index: Index, total: Value) -> list[Value]:
+            place = (*others[:axis], index * -1 + (length - 1) if reverse else index, *others[axis:])
+            code.do("store {N} {}, ptr {}", total := join(code, total, array.read(place)), address(code, target, place))
+            return [total]
+
+        code.loop(length, turn, [empty])
+
+    return lambda target: each_place(code, array.shape[:axis] + array.shape[axis + 1 :], partial(along, target))
+
+
 def dot(code: Code, operation: Operation, left: Array, right: Array, *, dimension_numbers: Any) -> Array:
     """The result's axes are those that both sides share, then the left's own, then the right's."""
     (summed, shared), shape = dimension_numbers, operation.outputs[0].shape
@@ -228,6 +243,6 @@ def dot(code: Code, operation: Operation, left: Array, right: Array, *, dimensio
     return Array(shape, lambda place: _folded(code, spans, partial(term, place), add, ZERO), math.inf)
 
 
-RULES: dict[str, Callable[..., Any]] = {"dot_general": dot}
+RULES: dict[str, Callable[..., Any]] = {"dot_general": dot, "cumsum": cumulation, "cumprod": cumulation}
 RULES |= dict.fromkeys([*FORMULAS, "integer_pow", "convert_element_type"], elementwise)
 RULES |= dict.fromkeys(REDUCTIONS, reduction)

@@ -39,6 +39,10 @@ class Array:
         return Array(shape, lambda place: self.read(tuple(source(place))), self.cost, varies=self.varies)
 
 
+Writer = Callable[[Array], None]
+"""A result that is made piece by piece, in the memory that it is given."""
+
+
 def flat(shape: Shape, place: Place) -> Index:
     """A place, counted in row-major order."""
     return sum((own * math.prod(shape[axis + 1 :]) for axis, own in enumerate(place)), Index())

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxleslie._native import arithmetic, moves
 from jaxleslie._native.arithmetic import choose, mask_of
-from jaxleslie._native.arrays import Array, constant, copied, copy, in_memory, row, stored
+from jaxleslie._native.arrays import Array, Writer, constant, copied, copy, in_memory, row, stored
 from jaxleslie._native.code import LANES, Code, Index, Value
 from jaxleslie._native.graph import Graph, Operation, Unsupported, Variable
 
@@ -36,7 +36,7 @@ def write(code: Code, graph: Graph, inputs: Sequence[Array], targets: Sequence[A
     def read(variable: Variable) -> Array:
         return arrays[variable] if variable.known is None else constant(code, variable.known)
 
-    def kept(variable: Variable, result: Array | moves.Writer) -> Array:
+    def kept(variable: Variable, result: Array | Writer) -> Array:
         """A result stays a recipe only if it is read once."""
         if not isinstance(result, Array):
             result(home := homes.get(variable) or in_memory(code, variable.shape))

@@ -8,12 +8,21 @@ from typing import Any
 from jax.lax import GatherScatterMode
 
 from jaxleslie._native.arithmetic import FORMULAS, ONE, ZERO, choose, compare, spread
-from jaxleslie._native.arrays import Array, Place, Shape, address, copied, copy, each_place, flat, in_memory, stored
+from jaxleslie._native.arrays import (
+    Array,
+    Place,
+    Shape,
+    Writer,
+    address,
+    copied,
+    copy,
+    each_place,
+    flat,
+    in_memory,
+    stored,
+)
 from jaxleslie._native.code import Code, Index, Value, literal
 from jaxleslie._native.graph import Operation, Unsupported
-
-Writer = Callable[[Array], None]
-"""A result that is made piece by piece, in the memory that it is given."""
 
 
 def _with(place: Place, axis: int, index: Index) -> Place:

@@ -83,7 +83,9 @@ def as_floats(values: Any, what: str) -> Any:
 
 
 def to_numpy(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if type(leaf) is not np.ndarray and isinstance(leaf, jax.Array) else leaf, tree
+    )
 
 
 def digest(tree: Any) -> str:

@@ -51,7 +51,9 @@ class Effort:
         rows = np.broadcast_to(inputs, (len(x), inputs.shape[-1]))
         return self.rebase(rows, np.broadcast_to(lower, x.shape), np.broadcast_to(upper, x.shape))
 
-    def posed(self, problem: Problem, x: Lanes, lower: Any, upper: Any, inputs: np.ndarray) -> tuple[Any, Lanes, np.ndarray, Basis | None]:
+    def posed(
+        self, problem: Problem, x: Lanes, lower: Any, upper: Any, inputs: np.ndarray
+    ) -> tuple[Any, Lanes, np.ndarray, Basis | None]:
         """The problem as the kernel takes it, each lane's point within its bounds and its inputs; and any basis."""
         inputs, x = np.broadcast_to(inputs, (len(x), inputs.shape[-1])), np.minimum(np.maximum(x, lower), upper)
         basis = self.basis(inputs, x, lower, upper)

@@ -63,6 +63,11 @@ def in_threads(function: Callable[[Any], T], jobs: Sequence[Any], threads: int) 
         return [function(jobs[0]), *others]
 
 
+def key_of(settings: Any) -> str:
+    """A kernel's `key`. A function or object that shows only its address is not settled by its text, so gives none."""
+    return "" if " at 0x" in (text := repr(settings)) else text
+
+
 class Programs(Protocol):
     """Where programs are kept between runs. Each method finds the one that `key` names, or else makes and keeps it."""
 
@@ -125,7 +130,7 @@ class Kernel:
             return self.chunk(width, [own[start : start + most] for own in lanes], shared)
 
         parts = in_threads(part, range(0, len(lanes[0]), most), threads)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 class LaneKernel(Kernel):

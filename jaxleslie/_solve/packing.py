@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import jax
@@ -29,9 +30,13 @@ class Packing:
         dtypes = tuple(None if own is None or own.kind == "f" else own.name for own in kinds)
         return cls(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), dtypes)
 
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def __reduce__(self) -> Any:
         """Equinox's tree structures do not survive pickling, so a blank tree travels instead."""
-        return Packing.of, (self.unpack(np.zeros(sum(map(math.prod, self.shapes)))),)
+        return Packing.of, (self.unpack(np.zeros(self.size)),)
 
     @staticmethod
     def pack(tree: Any) -> Float[Any, " number"]:
@@ -42,16 +47,19 @@ class Packing:
 
     def unpack(self, row: Any) -> Any:
         """The pytree that a row holds. Given several rows, each leaf has their leading axes."""
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + math.prod(shape)
-            leaf = row[..., start:stop].reshape(row.shape[:-1] + shape)
+        leaves, lanes = [], row.shape[:-1]
+        for span, shape, dtype in self._spans:
+            leaf = row[..., span].reshape(lanes + shape)
             leaves.append(leaf if dtype is None else leaf.astype(dtype))
-            start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+    @cached_property
+    def _spans(self) -> list[tuple[slice, tuple[int, ...], str | None]]:
+        spans = (slice(*ends) for ends in pairwise(accumulate(map(math.prod, self.shapes), initial=0)))
+        return list(zip(spans, self.shapes, self.dtypes, strict=True))
 
     @cached_property
     def positions(self) -> Any:
         """The pytree with each number replaced by its place in the row."""
         plain = Packing(self.structure, self.shapes, (None,) * len(self.shapes))
-        return plain.unpack(np.arange(sum(map(math.prod, self.shapes))))
+        return plain.unpack(np.arange(self.size))

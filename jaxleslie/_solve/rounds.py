@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxleslie._solve.devices import LaneKernel
+from jaxleslie._solve.devices import LaneKernel, key_of
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.step import (
     DEGENERATE,
@@ -65,8 +65,7 @@ def kernel_for(problem: Problem, size: int) -> LaneKernel:
 
         return Packing.pack(lax.while_loop(going, once, (jnp.zeros(()), packing.unpack(packed)))[1])
 
-    # A function or object that shows only its address is not settled by its text, so such a problem has no key.
-    return LaneKernel(advance, batched=2, shared=1, key="" if " at 0x" in repr(problem) else repr(problem))
+    return LaneKernel(advance, batched=2, shared=1, key=key_of(problem))
 
 
 def evaluate_at(

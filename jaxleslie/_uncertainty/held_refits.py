@@ -50,21 +50,21 @@ class Pins:
         conditional = np.minimum(3 * optimum._curvature.scale[own], 0.1 * np.abs(self.estimate) + 0.01)
         self.scale = np.minimum(np.where(self.se > 0, self.se, conditional), (self.upper - self.lower) / 4)
 
-    @property
+    @cached_property
     def task(self) -> Task:
         """Only a refit needs it, so Wald's intervals do not wait for it."""
         return self._optimum._task
 
     @cached_property
     def slots(self) -> Indices:
-        return np.flatnonzero(self.task.free)[self._own]
+        return np.flatnonzero(self._optimum._task.free)[self._own]
 
     @cached_property
     def direction(self) -> Lanes:
         """How the whole vector moves, to first order, for a unit move of each quantity."""
         covariance = np.nan_to_num(self._optimum.covariance)[self._own]
-        direction = np.zeros((len(self._own), len(self.task.start)))
-        direction[:, self.task.free] = covariance / np.where(self.se > 0, self.se**2, 1)[:, None]
+        direction = np.zeros((len(self._own), len(free := self._optimum._task.free)))
+        direction[:, free] = covariance / np.where(self.se > 0, self.se**2, 1)[:, None]
         return direction
 
     def values(self, x: Lanes, inputs: np.ndarray) -> Float[np.ndarray, "lane quantity"]:
@@ -110,7 +110,7 @@ class DerivedPins(Pins):
     """Functions of the model, held by a penalty. Wherever a penalised fit lands is exactly on the profile."""
 
     def __init__(self, optimum: Optimum, functions: Mapping[str, Quantity]) -> None:
-        self._optimum, task = optimum, optimum._task
+        self.task = task = optimum._task
         self.names, self.estimate, self.se = flatten(delta_method(optimum, functions))
         size = len(self.names)
         self.lower, self.upper, self.searched = np.full(size, -np.inf), np.full(size, np.inf), np.zeros(size, bool)

@@ -85,6 +85,7 @@ def sums(x, shared):
         jnp.einsum("abc,dbc->bda", cube, jnp.cos(cube[:1])),
         jnp.einsum("abc,abd->dc", 3 * cube, cube[..., :2]),
         jnp.outer(x[:3], x[3:8]),
+        (jnp.cumsum(2 * cube, 1), lax.cumprod(cube, 2, reverse=True), jnp.cumsum(x[:1])),
     )
 
 
