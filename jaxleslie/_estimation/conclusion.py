@@ -6,13 +6,13 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from jaxleslie._caveats import Caveat
-from jaxleslie._compile import quick_jit
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.centring import Centred
 from jaxleslie._estimation.curvature import curvature_at
 from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.fit_record import Optimum
-from jaxleslie._estimation.leverage import Vetting, overfitting
+from jaxleslie._estimation.laplace import Marginal
+from jaxleslie._estimation.leverage import Spent, Vetting, overfitting
 from jaxleslie._estimation.noise_doubts import collapse, straying, zero_sds
 from jaxleslie._estimation.objective import Objective
 from jaxleslie._estimation.preparation import Task, Vector
@@ -22,18 +22,19 @@ from jaxleslie._estimation.survival_cap import capping
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import map_parameters
-from jaxleslie._parameters.tree import evolve, float64, to_numpy
+from jaxleslie._parameters.tree import evolve, float64
 from jaxleslie._solve.basis import coordinates, join_inputs
 from jaxleslie._solve.batch import Solution, minimise
+from jaxleslie._solve.packed import packed_call
 from jaxleslie._solve.search import ranking
 from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FINITE, SADDLE, STALLED, STATUS
 
 R = TypeVar("R", bound=Optimum)
 
 
-@quick_jit(0)
-def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
-    """The estimated sd and the residuals of each series, and the yearly shortfall of each removal."""
+@packed_call(1, native=False)
+def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], dict[str, Any], Any, Any]:
+    """The estimated sd and the residuals of each series, the yearly shortfall of each removal, and any plain nll."""
     model, counts = objective.parts(x, inputs, z)
     predicted = likelihood.fitted(model, counts)
     spreads = {
@@ -42,9 +43,19 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
         if isinstance(part.error, Gaussian) and part.error.concentrated(counts[part.name])
     }
     residuals = {p.name: p.error.residuals(predicted[p.name], counts[p.name]) for p in model.observations}
+    nll = None if isinstance(objective, Marginal) else likelihood.data_loss(model, counts, predicted).nll
     if not any(effect.rate == "removals" for effect in model.effects):
-        return spreads, residuals, np.zeros((0, 0))
-    return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
+        return spreads, residuals, None, nll
+    return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1], nll
+
+
+def _confirm(value: float, by_xla: float) -> None:
+    """The solver and the Hessian may have run as native code. XLA's own value at the answer checks that."""
+    if abs(value - by_xla) > 1e-6 * (abs(value) + 1):
+        raise RuntimeError(
+            f"Two compilers give this fit different likelihoods ({value:.10g} and {by_xla:.10g}), so neither can be "
+            "trusted. Set JAXLESLIE_COMPILER=xla, and report the model."
+        )
 
 
 def _polish(task: Task, x: Vector, refine: bool) -> Any:
@@ -93,10 +104,12 @@ def conclude(
     *,
     trained: bool = False,
     escapes: int = 2,
+    spent: Spent | None = None,
 ) -> R:
     """The result for the first lane of a solution. A `trained` one is judged where it stands.
 
     Others get a few `escapes`, of `iterations` each, if the exact Hessian shows that the solver stopped short.
+    `spent` has the solution's leverages, if they are known.
     """
     code = int(solution.status[0])
     if code == NOT_FINITE:
@@ -123,9 +136,13 @@ def conclude(
     elif stopped:
         code = ITERATION_LIMIT if trained else STALLED
     work, common = task.in_common(), task.common
-    spreads, residuals, shortfall = to_numpy(_describe(work.objective, x, work.inputs, z))
+    spreads, residuals, shortfall, by_xla = _describe(work.objective, x, work.inputs, z)
+    if code == CONVERGED and by_xla is not None:
+        _confirm(value, by_xla)
     residuals = {name: own[common.surveys[name]] if common else own for name, own in residuals.items()}
-    shortfall = shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]
+    shortfall = (
+        np.zeros((0, 0)) if shortfall is None else shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]
+    )
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
@@ -137,7 +154,7 @@ def conclude(
             notes = [*notes, Caveat("too_few_animals", message, remedy, brief=True)]
 
     if code == CONVERGED and not trained:
-        notes = [*overfitting(task, x, task.effort()), *notes]
+        notes = [*overfitting(task, x, task.effort(), spent if solution.status[0] == CONVERGED else None), *notes]
     if code == CONVERGED and not task.noisy:
         notes = [*notes, *streaks(task.counts, residuals)]
     if task.noisy and code in (CONVERGED, DEGENERATE):

@@ -185,7 +185,8 @@ class Optimum(Estimates):
 
     @cached_property
     def _on_bound(self) -> Bool[np.ndarray, " parameter"]:
-        return np.isclose(self.estimate, self.bounds, rtol=1e-10, atol=1e-12).any(axis=0) & ~self.searched
+        near = np.abs(self.estimate - self.bounds) <= 1e-12 + 1e-10 * np.abs(self.estimate)
+        return near.any(axis=0) & ~self.searched
 
     def _named(self, chosen: np.ndarray) -> tuple[str, ...]:
         return tuple(name for name, wanted in zip(self.names, chosen, strict=True) if wanted)

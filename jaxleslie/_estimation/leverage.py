@@ -14,10 +14,12 @@ from jaxleslie._estimation.criteria import CRITERIA, criterion
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._observation.families import Gaussian
 from jaxleslie._parameters.parameter import is_parameter
-from jaxleslie._solve.batch import Effort, Indices, Solution
+from jaxleslie._solve.batch import Effort, Indices, Lanes, Solution
 from jaxleslie._solve.rounds import evaluate_at
 from jaxleslie._solve.search import Cells, standing
 from jaxleslie._solve.step import CONVERGED, DEGENERATE
+
+Spent = dict[str, float]
 
 OVERFITTED, COLLAPSED = 1 / 2, 2 / 3
 """Past these shares of one series' surveys, a fit gets a warning, or is degenerate. They are conventions."""
@@ -80,19 +82,21 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     return {name: np.einsum("lij,lij->l", inverse, own) for name, own in zip(names, parts, strict=False)}
 
 
-def overfitting(task: Task, x: Vector, effort: Effort) -> list[Caveat]:
-    """A warning for each series that spends most of its surveys at this optimum."""
+def overfitting(task: Task, x: Vector, effort: Effort, spent: Spent | None = None) -> list[Caveat]:
+    """A warning for each series that spends most of its surveys at this optimum. `spent` may be known already."""
     surveys = at_risk(task, OVERFITTED)
-    spent = leverages(task, task.cells(x[None]), effort) if surveys else {}
+    if spent is None:
+        found = leverages(task, task.cells(x[None]), effort) if surveys else {}
+        spent = {name: own[0] for name, own in found.items()}
     return [
         Caveat(
             "overfitted",
-            f"Overfitted: {name} spends {spent[name][0]:.1f} of its {n:g} surveys on parameters, so its sd is "
+            f"Overfitted: {name} spends {spent[name]:.1f} of its {n:g} surveys on parameters, so its sd is "
             "too small and AICc flatters the model.",
             "Use fewer periods, or fix that series' sd.",
         )
         for name, n in surveys.items()
-        if spent[name][0] > OVERFITTED * n + 1e-6
+        if spent[name] > OVERFITTED * n + 1e-6
     ]
 
 
@@ -106,6 +110,7 @@ class Vetting:
         self.task, self.cells, self.effort = task, cells, effort
         self.surveys, self.contest = at_risk(task, COLLAPSED), np.broadcast_to(contest, len(cells.x))
         self.best = np.full((self.contest.max() + 1, len(CRITERIA)), np.inf)
+        self._examined: list[tuple[Lanes, dict[str, np.ndarray]]] = []
         self.k = (cells.lower < cells.upper).sum(axis=1) + len(task.concentrated)
 
     def __call__(self, which: Indices, solution: Solution) -> None:
@@ -120,7 +125,15 @@ class Vetting:
             np.fmin.at(lowest, contest[waiting], scores[waiting])
             lanes = np.flatnonzero(near(lowest))
             spent = leverages(self.task, self.cells.take(which[lanes])._replace(x=solution.x[lanes]), self.effort)
+            self._examined.append((solution.x[lanes], spent))
             bent = np.any([spent[name] > COLLAPSED * n + 1e-6 for name, n in self.surveys.items()], axis=0)
             solution.status[lanes[bent]], waiting[lanes] = DEGENERATE, False
             sound = lanes[solution.status[lanes] == CONVERGED]
             np.fmin.at(self.best, contest[sound], scores[sound])
+
+    def spent_at(self, x: Vector) -> Spent | None:
+        """Each series' leverage at a solution, if that was examined."""
+        for solutions, spent in self._examined:
+            for lane in np.flatnonzero((solutions == x).all(axis=1)):
+                return {name: own[lane] for name, own in spent.items()}
+        return None

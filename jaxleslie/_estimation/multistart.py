@@ -1,19 +1,31 @@
 """Finding one model's best optimum from many starts, and over any whole-number parameters."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxleslie import _limits
 from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError, at_least
-from jaxleslie._estimation.leverage import Vetting
+from jaxleslie._estimation.leverage import Spent, Vetting
 from jaxleslie._estimation.preparation import Task, Vector
-from jaxleslie._solve.search import DISTINCT, Found, default_starts, ranking, search
+from jaxleslie._solve.batch import Solution
+from jaxleslie._solve.search import DISTINCT, default_starts, ranking, search
 from jaxleslie._solve.step import CONVERGED, DEGENERATE
 
 ALL_AT_ONCE = 2000
 """Whole-number searches up to this size try every combination."""
+
+
+class Leaders(NamedTuple):
+    """Solutions, best first. The rest is of the first: its leverages if known, and what became of its starts."""
+
+    best: Solution
+    spent: Spent | None
+    starts: int
+    agreeing: int
+    collapsed: int
 
 
 def check_effort(starts: int | None, iterations: int, seed: int) -> None:
@@ -29,16 +41,17 @@ def starts_for(task: Task, cells: int, starts: int | None) -> int:
     return starts or min(default_starts(cells), 4 if task.objective.latent.size else _limits.STARTS)
 
 
-def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Found:
+def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generator) -> Leaders:
     """The best optimum from many starts, and over any whole-number parameters."""
 
-    def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Found:
+    def solve(x: np.ndarray, starts: int | None, rough: bool = False) -> Leaders:
         cells = task.cells(x)
         effort = task.effort(1, min(iterations, 60), 1e-4) if rough else task.effort(1, iterations)
         vet = Vetting(task, cells, effort)
         found = search(task.objective, cells, starts_for(task, len(x), starts), effort, rng, vet=vet)
         order = ranking(found.best)
-        return Found(found.best.take(order), *(field[order] for field in found[1:]))
+        best = found.best.take(order)
+        return Leaders(best, vet.spent_at(best.x[0]), *(int(field[order[0]]) for field in found[1:]))
 
     def varied(x: Vector, slots: list[int], choices: np.ndarray) -> np.ndarray:
         lanes = np.tile(x, (len(choices), 1))
@@ -81,8 +94,8 @@ def find(task: Task, starts: int | None, iterations: int, rng: np.random.Generat
     return leaders
 
 
-def start_notes(found: Found) -> list[Caveat]:
-    tried, agreeing, collapsed = (int(field[0]) for field in found[1:])
+def start_notes(found: Leaders) -> list[Caveat]:
+    tried, agreeing, collapsed = found.starts, found.agreeing, found.collapsed
     notes = []
     if found.best.status[0] == CONVERGED and tried >= 4 and agreeing == 1:
         message = f"Only 1 of {tried} starts reached this optimum, so a better one may exist."

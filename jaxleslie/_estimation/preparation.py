@@ -199,7 +199,7 @@ def bounds(model: Model, layout: Layout, ranges: list[Any], x: Any, xp: Any = np
     return xp.where(layout.free, lower, x), xp.where(layout.free, upper, x)
 
 
-@packed_call
+@packed_call()
 def _survey(model: Model, counts: Counts) -> dict[str, Any]:
     """All that a task needs from JAX, in one compilation."""
     model, axes = unwrap(model), model.axes

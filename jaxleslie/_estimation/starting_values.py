@@ -1,5 +1,6 @@
 """Starting values that put a model on the scale of its counts."""
 
+from statistics import fmean, median
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def rescaling(model: Model, counts: Counts, predicted: dict[str, Any], crowds: l
             seen, expected = np.asarray(counts[part.name].values), np.asarray(predicted[part.name])
             usable = (seen > 0) & (expected > 0) & np.isfinite(expected)
             if usable.any():
-                misses[part.name] = np.median(np.log(seen[usable] / expected[usable])[:3])
+                misses[part.name] = median(np.log(seen[usable] / expected[usable])[:3].tolist())
 
     def shift(miss: float, given: bool) -> float:
         return 0.0 if given and abs(miss) < np.log(2) else miss
@@ -52,10 +53,10 @@ def rescaling(model: Model, counts: Counts, predicted: dict[str, Any], crowds: l
     for region, (name, given) in size_names(model).items():
         local = [part for part in tallies if covers(part, region)]
         anchors = [misses[part.name] for part in [p for p in local if not _free(getattr(p, "scale", None))] or local]
-        sizes[region] = moved[name] = shift(float(np.mean(anchors)), given) if anchors else 0.0
+        sizes[region] = moved[name] = shift(fmean(anchors), given) if anchors else 0.0
     for part in tallies:
         if isinstance(part, Count) and _free(part.scale):
-            grown = np.mean([sizes.get(region, 0.0) for region in model.axes.regions if covers(part, region)])
+            grown = fmean(sizes.get(region, 0.0) for region in model.axes.regions if covers(part, region))
             moved[part.scale.name] = shift(misses[part.name] - grown, part.scale.given)
     factors = {name: float(np.exp(change)) for name, change in moved.items()}
 

@@ -161,7 +161,7 @@ class LaneKernel(Kernel):
         if self.program(lanes, shared) is None:
             return super().plan(width, lanes, shared)
         blocks = -(-len(lanes[0]) // LANES)
-        threads = min(cores(), -(-blocks // 2))
+        threads = min(cores(), -(-blocks // 2)) if blocks > 2 else 1
         return threads, LANES * min(-(-blocks // threads), MOST_BLOCKS)
 
     def chunk(self, width: int, lanes: Tables, shared: Tables) -> Any:

@@ -10,27 +10,34 @@ from jaxtyping import Array
 
 from jaxleslie._compile import SHAPES
 from jaxleslie._parameters.tree import float64
-from jaxleslie._solve.devices import LaneKernel, key_of
+from jaxleslie._solve.devices import Kernel, LaneKernel, key_of
 from jaxleslie._solve.packing import Packing
 
 
-def packed_call(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, compiled to take its arguments as one row of doubles, and giving its results in NumPy."""
+def packed_call(static: int = 0, *, native: bool = True) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Compile a function to take its arguments as one row of doubles, and to give its results in NumPy.
 
-    @lru_cache(maxsize=SHAPES)
-    @float64
-    def compiled(arguments: Packing) -> tuple[LaneKernel, Packing]:
-        traced = jax.jit(lambda row: function(*arguments.unpack(row)))
+    The first `static` arguments are hashable settings instead. Unless `native`, XLA always compiles it.
+    """
 
-        def run(row: Array) -> Array:
-            return jax.numpy.asarray(Packing.pack(traced(row)))
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @lru_cache(maxsize=SHAPES)
+        @float64
+        def compiled(arguments: Packing, *settings: Any) -> tuple[Kernel, Packing]:
+            traced = jax.jit(lambda row: function(*settings, *arguments.unpack(row)))
 
-        results = Packing.of(traced.eval_shape(np.zeros(arguments.size)))
-        return LaneKernel(run, batched=1, key=key_of((function.__qualname__, arguments))), results
+            def run(row: Array) -> Array:
+                return jax.numpy.asarray(Packing.pack(traced(row)))
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        kernel, results = compiled(Packing.of(arguments))
-        return results.unpack(kernel.map(1, Packing.pack(arguments)[None])[0])
+            key = key_of((function.__module__, function.__qualname__, arguments, settings))
+            kernel = LaneKernel(run, batched=1, key=key) if native else Kernel(jax.vmap(run), batched=1, key=key)
+            return kernel, Packing.of(traced.eval_shape(np.zeros(arguments.size)))
 
-    return call
+        @wraps(function)
+        def call(*arguments: Any) -> Any:
+            kernel, results = compiled(Packing.of(arguments[static:]), *arguments[:static])
+            return results.unpack(kernel.map(1, Packing.pack(arguments[static:])[None])[0])
+
+        return call
+
+    return decorate

@@ -21,7 +21,7 @@ ROOT = normal_quantile(0.95)
 
 
 def _zero_names(fit: Optimum) -> list[str]:
-    if not (fit.converged and fit.at_bound and fit.latent_covariance.size):
+    if not (fit.latent_covariance.size and fit.converged and fit.at_bound):
         return []
     return [fit._task.layout.names[slot] for slot in zero_sds(fit._task, fit._task.start)]
 

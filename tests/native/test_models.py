@@ -7,6 +7,8 @@ import pytest
 import toy
 
 import jaxleslie as jl
+from jaxleslie._estimation import conclusion
+from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve import variances
 from jaxleslie._solve.devices import Kernel, LaneKernel
@@ -58,3 +60,13 @@ def test_the_variable_chooses_the_compiler(monkeypatch):
     monkeypatch.setenv("JAXLESLIE_COMPILER", "gcc")
     with pytest.raises(jl.InputError, match="JAXLESLIE_COMPILER"):
         LaneKernel(lambda x: x, batched=1).map(2, *lanes)
+
+
+def test_a_fit_is_refused_if_xla_finds_another_likelihood(monkeypatch):
+    def miscompiled(task, x):
+        (value, *derivatives), mode = examine(task, x)
+        return (value + 0.01, *derivatives), mode
+
+    monkeypatch.setattr(conclusion, "examine", miscompiled)
+    with pytest.raises(RuntimeError, match="JAXLESLIE_COMPILER=xla"):
+        jl.fit(toy.model(), toy.counts())
