@@ -65,9 +65,8 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     for own, kept in zip(rows, alone, strict=True):
         for name in set(names) - {kept}:
             own[:, series[name].weight] = 0
-    found = evaluate_at(
-        problem, np.vstack([points] * len(alone)), np.vstack([*rows]), effort.width, fresh=True
-    ).curvature
+    points, rows = np.vstack([points] * len(alone)), rows.reshape(-1, inputs.shape[1])
+    found = evaluate_at(problem, points, rows, effort.width, fresh=True, block=effort.block).curvature
     parts = np.where(np.isnan(found), 0, found).reshape(len(alone), len(x), *found.shape[1:])
     if task.model.terms:
         parts[:-1] -= parts[-1]

@@ -32,7 +32,7 @@ from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, p
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.batch import Effort, minimise
-from jaxleslie._solve.devices import chunk_width
+from jaxleslie._solve.devices import LARGE_BLOCK, SMALL_BLOCK, chunk_width
 from jaxleslie._solve.packed import packed_call
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.search import Cells
@@ -104,7 +104,8 @@ class Task:
         narrow = self.objective.cpu_width if jax.default_backend() == "cpu" else 0
         rebase = partial(centring.bases, self.designs) if self.designs else None
         stand_in = self.common.stand_in if self.common and lanes <= SMALL_JOB else None
-        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase, stand_in)
+        block = SMALL_BLOCK if lanes <= SMALL_JOB else LARGE_BLOCK
+        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase, stand_in, block)
 
     def in_common(self) -> "Task":
         """The task with the common shape's objective and inputs. Its model and counts stay the user's."""

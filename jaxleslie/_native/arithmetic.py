@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxleslie._native.arrays import Array, Place, Writer, address, each_place, stored
-from jaxleslie._native.code import LANES, NUMBER, Code, Index, Value, literal
+from jaxleslie._native.code import Code, Index, Value, literal
 from jaxleslie._native.graph import Operation, Unsupported
 
 ZERO, ONE = literal(0), literal(1)
@@ -43,21 +43,25 @@ def _plain(instruction: str, code: Code, a: Value, b: Value) -> Value:
 
 
 def _built_in(name: str, code: Code, x: Value) -> Value:
-    return code.value(f"call {{N}} @llvm.{name}.v{LANES}f64({{N}} {{}})", x)
+    return code.value(f"call {{N}} @llvm.{name}.v{{L}}f64({{N}} {{}})", x)
 
 
 def _from_c(name: str, code: Code, *operands: Value) -> Value:
-    count = range(len(operands))
-    lines = [f"declare double @{name}({', '.join('double' for _ in count)})"]
-    lines += [f"define private {NUMBER} @each_{name}({', '.join(f'{NUMBER} %x{i}' for i in count)}) nounwind {{"]
-    for lane in range(LANES):
-        lines += [f"%x{i}.{lane} = extractelement {NUMBER} %x{i}, i64 {lane}" for i in count]
-        lines += [f"%y{lane} = call double @{name}({', '.join(f'double %x{i}.{lane}' for i in count)})"]
-        lines += [
-            f"%z{lane + 1} = insertelement {NUMBER} {f'%z{lane}' if lane else 'poison'}, double %y{lane}, i64 {lane}"
-        ]
-    code.outside[name] = "\n".join([*lines, f"ret {NUMBER} %z{LANES}", "}"])
-    return code.value(f"call {{N}} @each_{name}({', '.join('{N} {}' for _ in count)})", *operands)
+    """A call to a function that hands each lane's operands to the C library's in turn."""
+
+    def listed(form: str) -> str:
+        return ", ".join(form.replace("#", str(i)) for i in range(len(operands)))
+
+    number, result = code.types["N"], "poison"
+    lines = [f"declare double @{name}({listed('double')})"]
+    lines += [f"define private {number} @each_{name}({listed(f'{number} %x#')}) nounwind {{"]
+    for lane in range(code.lanes):
+        lines += [f"%x{i}.{lane} = extractelement {number} %x{i}, i64 {lane}" for i in range(len(operands))]
+        lines += [f"%y{lane} = call double @{name}({listed(f'double %x#.{lane}')})"]
+        lines += [f"%z{lane} = insertelement {number} {result}, double %y{lane}, i64 {lane}"]
+        result = f"%z{lane}"
+    code.outside[name] = "\n".join([*lines, f"ret {number} {result}", "}"])
+    return code.value(f"call {{N}} @each_{name}({listed('{N} {}')})", *operands)
 
 
 def _extreme(relation: str, code: Code, a: Value, b: Value) -> Value:

@@ -11,9 +11,6 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-LANES = 8
-NUMBER, MASK = f"<{LANES} x double>", f"<{LANES} x i1>"
-
 
 @dataclass(frozen=True)
 class Value:
@@ -64,12 +61,14 @@ def literal(number: float) -> Value:
 
 
 class Code:
-    """In an instruction's `text`, {0}, {1} and so on stand for its operands, {N} for a number's type, {M} for a mask's.
+    """In an instruction's `text`, {0}, {1} and so on stand for its operands, {N} for a number's type, {M} for a mask's,
+    and {L} for the number of `lanes`.
 
     `size` is how many numbers the memory at %work must hold. `outside` has what stands outside the function.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, lanes: int) -> None:
+        self.lanes, self.types = lanes, {"N": f"<{lanes} x double>", "M": f"<{lanes} x i1>", "L": lanes}
         self.outside: dict[str, str] = {}
         self.size = 0
         self._scopes, self._names = [_Scope()], itertools.count()
@@ -81,7 +80,7 @@ class Code:
 
     def do(self, text: str, *operands: Any) -> None:
         """Write an instruction that has no result."""
-        self._scopes[-1].lines.append(text.format(*operands, N=NUMBER, M=MASK))
+        self._scopes[-1].lines.append(text.format(*operands, **self.types))
 
     def here(self, text: str, *operands: Any) -> Value:
         """The result of an instruction that must run at just this point."""
@@ -92,7 +91,7 @@ class Code:
     def value(self, text: str, *operands: Any) -> Value:
         """The result of an instruction that may run anywhere. It goes once, in the outermost loop that it can."""
         depth = max([self._floor, *(own.depth for own in operands if isinstance(own, Value))])
-        line, scope = text.format(*operands, N=NUMBER, M=MASK), self._scopes[depth]
+        line, scope = text.format(*operands, **self.types), self._scopes[depth]
         if line not in scope.results:
             scope.results[line] = Value(f"%v{next(self._names)}", depth)
             scope.lines.append(f"{scope.results[line]} = {line}")
@@ -104,7 +103,7 @@ class Code:
             total = self.value("add i64 {}, {}", total, self.value("mul i64 {}, {}", register, factor))
         return total
 
-    def address(self, start: Value, offset: Index, element: str = NUMBER) -> Value:
+    def address(self, start: Value, offset: Index, element: str = "{N}") -> Value:
         step = f"getelementptr {element}, ptr {{}}, i64 {{}}"
         for register, factor in sorted(offset.terms, key=lambda term: term[0].depth):
             start = self.value(step, start, register if factor == 1 else self.value("mul i64 {}, {}", register, factor))
@@ -112,7 +111,7 @@ class Code:
 
     def in_every_lane(self, scalar: Value) -> Value:
         first = self.value("insertelement {N} poison, double {}, i64 0", scalar)
-        return self.value(f"shufflevector {{N}} {{}}, {{N}} poison, <{LANES} x i32> zeroinitializer", first)
+        return self.value("shufflevector {N} {}, {N} poison, <{L} x i32> zeroinitializer", first)
 
     def allocate(self, count: int) -> Value:
         """The address of memory for `count` numbers, which lasts until the present loop or branch ends."""

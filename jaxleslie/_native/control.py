@@ -9,7 +9,7 @@ from typing import Any
 from jaxleslie._native import arithmetic, moves
 from jaxleslie._native.arithmetic import choose, mask_of
 from jaxleslie._native.arrays import Array, Writer, constant, copied, copy, in_memory, row, stored
-from jaxleslie._native.code import LANES, Code, Index, Value
+from jaxleslie._native.code import Code, Index, Value
 from jaxleslie._native.graph import Graph, Operation, Unsupported, Variable
 
 LONGEST_RECIPE = 40
@@ -125,8 +125,8 @@ def _while(
     def turn() -> Value:
         write(code, cond_jaxpr, [*constants[:cond_nconsts], *state], [answer := in_memory(code, ())])
         going = answer.read(())
-        lanes = code.value(f"bitcast {{M}} {{}} to i{LANES}", mask_of(code, going))
-        code.when(any_going := code.value(f"icmp ne i{LANES} {{}}, 0", lanes), partial(step, going))
+        lanes = code.value("bitcast {M} {} to i{L}", mask_of(code, going))
+        code.when(any_going := code.value("icmp ne i{L} {}, 0", lanes), partial(step, going))
         return any_going
 
     code.repeat(turn)

@@ -11,14 +11,13 @@ import llvmlite.binding as llvm
 import numpy as np
 from jaxtyping import Float
 
-from jaxleslie._native import control
 from jaxleslie._native.arithmetic import FROM_C
-from jaxleslie._native.arrays import Array, Place, Shape, copied, each_place, flat, from_doubles, in_memory
-from jaxleslie._native.code import LANES, Code, Index, Value
-from jaxleslie._native.graph import Graph, Unsupported, Variable
+from jaxleslie._native.arrays import Shape
+from jaxleslie._native.entry import module_text
+from jaxleslie._native.graph import Graph, Unsupported
 
-MOST_MEMORY = 2**27
-"""Bytes. Past this, one lane's own arrays are long enough for XLA to do well, in an eighth of the memory."""
+ALIGNMENT = 64
+"""Bytes, which is the size of the widest vector."""
 
 
 @cache
@@ -34,65 +33,15 @@ def _machine() -> Any:
     return llvm.Target.from_triple(system).create_target_machine(name, features, opt=2, jit=True)
 
 
-def assembly(graph: Graph, batched: int) -> str:
-    """A module whose function `run` takes working memory, the number of lanes, and the addresses of the result and of
-    each argument. The result and the first `batched` arguments have a row for each lane."""
-    code, (output,) = Code(), graph.outputs
-
-    def block(number: Index) -> None:
-        # The last lane stands in for any that the last block lacks.
-        last = code.value("sub i64 %lanes, 1")
-        lanes = [code.whole(number * LANES + lane) for lane in range(LANES)]
-        rows = [Index.of(code.value("call i64 @llvm.smin.i64(i64 {}, i64 {})", lane, last)) for lane in lanes]
-
-        def addresses(table: str, variable: Variable, place: Place) -> list[Value]:
-            return [code.address(Value(table), flat((0, *variable.shape), (own, *place)), "double") for own in rows]
-
-        def argument(table: str, variable: Variable) -> Array:
-            def read(place: Place) -> Value:
-                number = Value("poison")
-                for lane, at in enumerate(addresses(table, variable, place)):
-                    own = code.value("load double, ptr {}", at)
-                    number = code.value("insertelement {N} {}, double {}, i64 {}", number, own, lane)
-                return number
-
-            return copied(code, Array(variable.shape, read))
-
-        def give(place: Place) -> None:
-            for lane, at in enumerate(addresses("%result", output, place)):
-                code.do(
-                    "store double {}, ptr {}", code.value("extractelement {N} {}, i64 {}", result.read(place), lane), at
-                )
-
-        arguments = [
-            argument(f"%a{i}", own) if i < batched else from_doubles(code, own.shape, Value(f"%a{i}"))
-            for i, own in enumerate(graph.inputs)
-        ]
-        control.write(code, graph, arguments, [result := in_memory(code, output.shape)])
-        each_place(code, output.shape, give)
-
-    code.loop(code.value("sdiv i64 {}, {}", code.value("add i64 %lanes, {}", LANES - 1), LANES), block, hoist=False)
-    if 8 * LANES * code.size > MOST_MEMORY:
-        raise Unsupported("so much working memory")
-    tables = "".join(f", ptr %a{i}" for i in range(len(graph.inputs)))
-    sizes = [code.size * LANES, *output.shape]
-    return "\n".join(
-        [
-            *code.outside.values(),
-            f"@sizes = constant [2 x i64] [i64 {sizes[0]}, i64 {sizes[1]}]",
-            f"define void @run(ptr %work, i64 %lanes, ptr %result{tables}) nounwind {{\n{code}\nret void\n}}",
-        ]
-    )
-
-
-def machine_code(function: Callable[..., Any], shapes: Sequence[Shape], batched: int) -> bytes:
+def machine_code(function: Callable[..., Any], shapes: Sequence[Shape], batched: int, block: int) -> bytes:
     """An object file for `jax.vmap(function)` over its first `batched` arguments; empty if only XLA can compile it.
 
-    The function takes arrays of doubles, of these `shapes`, and gives one vector.
+    The function takes arrays of doubles, of these `shapes`, and gives one vector. `block` lanes lie side by side:
+    2, 4 or 8.
     """
     traced = jax.jit(function).trace(*(jax.ShapeDtypeStruct(shape, float) for shape in shapes))
     try:
-        text = assembly(Graph.of(traced), batched)
+        text = module_text(Graph.of(traced), batched, block)
     except (Unsupported, AttributeError, LookupError, TypeError, ValueError):
         # The others are how it shows if a later JAX lays out its operations in another way.
         return b""
@@ -128,8 +77,8 @@ class Program:
         try:
             work = self._spare.pop()
         except IndexError:
-            work = np.empty(self.work_size + LANES)
-        aligned = work.ctypes.data + -work.ctypes.data % (8 * LANES)
+            work = np.empty(self.work_size + ALIGNMENT // 8)
+        aligned = work.ctypes.data + -work.ctypes.data % ALIGNMENT
         if len(result):
             addresses = (ctypes.c_void_p(own.ctypes.data) for own in (result, *tables))
             self._run(ctypes.c_void_p(aligned), ctypes.c_int64(len(result)), *addresses)

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 
 from jaxleslie._solve import variances
 from jaxleslie._solve.basis import Basis, Rebased, coordinates, join_inputs, parameters
-from jaxleslie._solve.devices import in_threads
+from jaxleslie._solve.devices import SMALL_BLOCK, in_threads
 from jaxleslie._solve.rounds import Settings, kernel_for, new_lanes
 from jaxleslie._solve.step import CONVERGED, REFRESH, RUNNING, Problem
 
@@ -36,7 +36,7 @@ class Effort:
     """`iterations` is the most evaluations a lane may use; `width` is the lanes per device in one call.
 
     `rebase(inputs, lower, upper)` may give each lane a basis to be solved in. `stand_in(problem, inputs)` may give
-    an equal problem that is compiled already.
+    an equal problem that is compiled already. `block` is the lanes that lie side by side in native code.
     """
 
     width: int
@@ -44,6 +44,7 @@ class Effort:
     tolerance: float = 1e-7
     rebase: Callable[[Any, Any, Any], Basis | None] | None = None
     stand_in: Callable[[Any, Any], tuple[Any, Any]] | None = None
+    block: int = SMALL_BLOCK
 
     def basis(self, inputs: np.ndarray, x: Lanes, lower: Any, upper: Any) -> Basis | None:
         if self.rebase is None:
@@ -93,7 +94,7 @@ class _Run:
         effort: Effort,
         tick: Callable[[int], None],
     ) -> None:
-        self.kernel, self.inputs, self.effort, self.tick = kernel_for(problem, size), inputs, effort, tick
+        self.kernel, self.inputs, self.effort, self.tick = kernel_for(problem, size, effort.block), inputs, effort, tick
         self.packed, self.state = new_lanes(problem, len(inputs), size)
         self.information = np.zeros((len(inputs), size, size))
         self.opening = np.zeros(len(inputs))

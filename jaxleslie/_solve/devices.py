@@ -14,7 +14,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxleslie._compile import compiler_options
 from jaxleslie._errors import choose
-from jaxleslie._native.code import LANES
 from jaxleslie._native.program import Program, machine_code
 from jaxleslie._parameters.tree import float64
 
@@ -23,8 +22,10 @@ Tables = Sequence[np.ndarray]
 
 NARROW = 16
 """The CPU chunk width of small jobs."""
+SMALL_BLOCK, LARGE_BLOCK = 4, 8
+"""The lanes that lie side by side in native code. Eight cost a third more than four, which pays if they are filled."""
 MOST_BLOCKS = 16
-"""The blocks of lanes in one chunk of native code."""
+"""The blocks in one chunk of native code."""
 
 
 def native_wanted() -> bool:
@@ -86,7 +87,8 @@ class Kernel:
     programs: ClassVar[Programs | None] = None
 
     def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "") -> None:
-        self._recipe, self._key = (function, batched, shared, key), key
+        self._recipe: tuple[Any, ...] = function, batched, shared, key
+        self._key = key
         self.devices = jax.local_device_count()
         if self.devices > 1:
             lanes = PartitionSpec("lane")
@@ -139,10 +141,12 @@ class LaneKernel(Kernel):
     On a CPU it runs as `_native` code if it can, and that takes chunks of any size. Otherwise it is vmapped.
     """
 
-    def __init__(self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "") -> None:
+    def __init__(
+        self, function: Callable[..., Any], batched: int, shared: int = 0, key: str = "", block: int = SMALL_BLOCK
+    ) -> None:
         self._one_lane = jax.jit(function)  # so that it is traced once, whichever way it goes
         super().__init__(jax.vmap(self._one_lane, (0,) * batched + (None,) * shared), batched, shared, key)
-        self._recipe = function, batched, shared, key
+        self._recipe, self._block = (function, batched, shared, key, block), block
         self._programs: dict[Any, Program | None] = {}
 
     def program(self, lanes: Tables, shared: Tables) -> Program | None:
@@ -151,18 +155,18 @@ class LaneKernel(Kernel):
             if shapes not in self._programs:
                 code = b""
                 if self.devices == 1 and jax.default_backend() == "cpu" and native_wanted():
-                    make = float64(partial(machine_code, self._one_lane, shapes, len(lanes)))
+                    make = float64(partial(machine_code, self._one_lane, shapes, len(lanes), self._block))
                     keep = Kernel.programs if self._key else None
-                    code = keep.native(repr((self._key, shapes)), make) if keep else make()
+                    code = keep.native(repr((self._key, shapes, self._block)), make) if keep else make()
                 self._programs[shapes] = Program(code) if code else None
             return self._programs[shapes]
 
     def plan(self, width: int, lanes: Tables, shared: Tables) -> tuple[int, int]:
         if self.program(lanes, shared) is None:
             return super().plan(width, lanes, shared)
-        blocks = -(-len(lanes[0]) // LANES)
-        threads = min(cores(), -(-blocks // 2)) if blocks > 2 else 1
-        return threads, LANES * min(-(-blocks // threads), MOST_BLOCKS)
+        count = len(lanes[0])
+        threads = min(cores(), -(-count // width)) if count > width else 1
+        return threads, self._block * min(-(-count // (threads * self._block)), MOST_BLOCKS)
 
     def chunk(self, width: int, lanes: Tables, shared: Tables) -> Any:
         program = self.program(lanes, shared)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxleslie._solve.devices import LaneKernel, key_of
+from jaxleslie._solve.devices import SMALL_BLOCK, LaneKernel, key_of
 from jaxleslie._solve.packing import Packing
 from jaxleslie._solve.step import (
     DEGENERATE,
@@ -48,7 +48,7 @@ def new_lanes(problem: Problem, count: int, size: int) -> tuple[Float[np.ndarray
 
 
 @lru_cache(maxsize=64)
-def kernel_for(problem: Problem, size: int) -> LaneKernel:
+def kernel_for(problem: Problem, size: int, block: int) -> LaneKernel:
     """It takes rows of states, rows of inputs and the `Settings`, and gives the states a round later."""
     packing = _blank(size, problem.memory_size)[0]
 
@@ -65,7 +65,7 @@ def kernel_for(problem: Problem, size: int) -> LaneKernel:
 
         return Packing.pack(lax.while_loop(going, once, (jnp.zeros(()), packing.unpack(packed)))[1])
 
-    return LaneKernel(advance, batched=2, shared=1, key=key_of(problem))
+    return LaneKernel(advance, batched=2, shared=1, key=key_of(problem), block=block)
 
 
 def evaluate_at(
@@ -75,6 +75,7 @@ def evaluate_at(
     width: int,
     memory: Any = 0.0,
     fresh: bool = False,
+    block: int = SMALL_BLOCK,
 ) -> Point:
     """Each lane's evaluation by the compiled round, on the solver's scale. NaN where it is not finite."""
     packed, state = new_lanes(problem, *x.shape)
@@ -82,7 +83,7 @@ def evaluate_at(
     state.memory[:] = memory
     inputs = np.broadcast_to(inputs, (len(x), inputs.shape[-1]))
     settings = np.array(Settings(fresh, steps=1, tolerance=0.0, iterations=1))
-    packed[:] = kernel_for(problem, x.shape[1]).map(width, packed, inputs, shared=(settings,))
+    packed[:] = kernel_for(problem, x.shape[1], block).map(width, packed, inputs, shared=(settings,))
     valid = np.where(state.status == NOT_FINITE, np.nan, 1)
     return Point(
         state.value * valid, state.gradient * valid[:, None], state.curvature, state.status == DEGENERATE, state.memory

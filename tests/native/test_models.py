@@ -29,7 +29,7 @@ def test_both_compilers_take_the_same_steps(example):
     state.lower[:], state.upper[:] = (variances.squared(problem, own) for own in task.held(task.start))
     state.x[:] = state.trial[:] = variances.squared(problem, task.start)
     state.damping[:] = 0.1, 1, 10
-    kernel, inputs = kernel_for(problem, size), np.tile(task.inputs, (3, 1))
+    kernel, inputs = kernel_for(problem, size, 8), np.tile(task.inputs, (3, 1))
     for fresh in (True, False):
         lanes, settings = (packed, inputs), (np.array(Settings(fresh, 2, 0.0, 500)),)
         packed = kernel.program(lanes, settings)(*lanes, *settings)
@@ -45,7 +45,7 @@ def test_a_part_that_only_xla_can_compile_is_fitted_all_the_same(small):
     first, *others = toy.model().observations
     model = toy.model(observations=[Sorted(first.name, ages=first.ages, scale=first.scale), *others])
     found, task = jl.fit(model, toy.counts()), prepare(model, toy.counts()).in_common()
-    assert list(kernel_for(task.objective, len(task.start))._programs.values()) == [None]
+    assert list(kernel_for(task.objective, len(task.start), task.effort().block)._programs.values()) == [None]
     np.testing.assert_allclose(found.estimate, small.estimate, rtol=1e-6)
 
 

@@ -21,8 +21,8 @@ def flattened(function):
     )
 
 
-def compiled(function, rows, *shared):
-    code = machine_code(flattened(function), [rows.shape[1:], *(own.shape for own in shared)], 1)
+def compiled(function, rows, *shared, block=8):
+    code = machine_code(flattened(function), [rows.shape[1:], *(own.shape for own in shared)], 1, block)
     assert code, "the function was left to XLA"
     return Program(code)
 
@@ -136,7 +136,10 @@ def slopes(x, shared):
 
 @pytest.mark.parametrize("function", [whole_numbers, shapes, sums, indexing, loops, slopes])
 def test_operations_agree_with_xla(function):
-    np.testing.assert_allclose(natively(function, ROWS, SHARED), by_xla(function, ROWS, SHARED), rtol=1e-11, atol=1e-13)
+    expected = by_xla(function, ROWS, SHARED)
+    for block in (4, 8):
+        found = compiled(function, ROWS, SHARED, block=block)(ROWS, SHARED)
+        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
 
 
 def random_program(seed, xp):
@@ -169,7 +172,8 @@ def random_program(seed, xp):
 @pytest.mark.parametrize("seed", range(12))
 def test_random_programs_agree_with_numpy(seed):
     expected = [random_program(seed, np)(row) for row in ROWS]
-    np.testing.assert_allclose(natively(random_program(seed, jnp), ROWS), expected, rtol=1e-9, atol=1e-11)
+    run = compiled(random_program(seed, jnp), ROWS, block=(4, 8)[seed % 2])
+    np.testing.assert_allclose(run(ROWS), expected, rtol=1e-9, atol=1e-11)
 
 
 def test_a_lane_gives_the_same_bits_whatever_lies_beside_it():
@@ -206,4 +210,4 @@ def drifting_count(x):
     ],
 )
 def test_what_has_no_rule_or_is_too_large_is_left_to_xla(function):
-    assert machine_code(function, [(24,)], 1) == b""
+    assert machine_code(function, [(24,)], 1, 8) == b""

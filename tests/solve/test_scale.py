@@ -98,7 +98,7 @@ def test_the_fit_lowers_for_cuda_with_no_custom_call(example):
     size = len(task.start)
     state = new_lanes(task.objective, 1, size)[0]
     lanes = (np.tile(row, (chunk_width(100, "gpu"), 1)) for row in (state, task.inputs))
-    traced = kernel_for(task.objective, size).jitted.trace(*lanes, np.zeros(4))
+    traced = kernel_for(task.objective, size, 4).jitted.trace(*lanes, np.zeros(4))
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "custom_call" not in text  # host callbacks and LAPACK both lower to one
@@ -114,7 +114,7 @@ def test_stored_programs_are_keyed_by_every_setting_and_survive_damage(tmp_path)
         toy.model(jl.Normal()),
         toy.model(first_year=1999),
     ]
-    keys = {kernel_for(prepare(model, toy.counts()).objective, 4)._key for model in variants}
+    keys = {kernel_for(prepare(model, toy.counts()).objective, 4, 4)._key for model in variants}
     assert len(keys - {""}) == len(variants)
 
     x, programs = (np.arange(3.0),), ProgramCache(tmp_path)
