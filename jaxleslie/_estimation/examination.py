@@ -18,7 +18,7 @@ from jaxleslie._estimation.centring import Centred
 from jaxleslie._estimation.objective import Objective, differentiate, second_order
 from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._parameters.tree import to_numpy
-from jaxleslie._solve import variances
+from jaxleslie._solve import scales
 from jaxleslie._solve.basis import Rebased
 from jaxleslie._solve.devices import LaneKernel, key_of
 from jaxleslie._solve.rounds import evaluate_at
@@ -56,7 +56,7 @@ def _along(objective: Objective) -> LaneKernel:
 def _by_differences(task: Task, x: Vector) -> Any:
     objective: Any = Rebased(task.objective.inner) if isinstance(task.objective, Centred) else task.objective
     width = task.effort().width
-    at, lower, upper = (variances.squared(objective, own) for own in (x, *task.held(x)))
+    at, lower, upper = (scales.to_solver(objective, own) for own in (x, *task.held(x)))
     centre = evaluate_at(objective, at[None], task.inputs, width, fresh=True)
     free, is_variance = np.flatnonzero(lower < upper), np.isin(np.arange(len(x)), objective.variances)
     size = np.where(is_variance, at + 1e-3, np.where((lower >= 0) & (at > 1e-6), at, 10 * np.maximum(np.abs(at), 1)))

@@ -15,7 +15,7 @@ from jaxleslie._estimation.starting_values import size_names
 from jaxleslie._model import likelihood
 from jaxleslie._observation.families import Poisson
 from jaxleslie._parameters.tree import to_numpy
-from jaxleslie._solve.variances import FLOOR
+from jaxleslie._solve.scales import FLOOR
 
 APART, SHIFT = 1.0, 0.5
 """The filter is doubted if its nll is this far from Laplace's, or an estimate this many standard errors."""

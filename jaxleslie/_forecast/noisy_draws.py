@@ -16,7 +16,7 @@ from jaxleslie._caveats import Caveat
 from jaxleslie._estimation.fit_record import Optimum
 from jaxleslie._estimation.laplace import Marginal
 from jaxleslie._estimation.noise_doubts import zero_sds
-from jaxleslie._solve import variances
+from jaxleslie._solve import scales
 from jaxleslie._solve.batch import Lanes
 from jaxleslie._solve.devices import Kernel
 from jaxleslie._solve.rounds import evaluate_at
@@ -42,7 +42,7 @@ def _parameters(fit: Optimum, draws: int, rng: np.random.Generator) -> tuple[Lan
         x[:, zero] = np.abs(x[:, zero])  # the likelihood is even in an sd
         inside = np.flatnonzero(((task.lower <= x) & (x <= task.upper)).all(axis=1))
         found = evaluate_at(
-            task.objective, variances.squared(task.objective, x[inside]), task.inputs, task.effort().width
+            task.objective, scales.to_solver(task.objective, x[inside]), task.inputs, task.effort().width
         )
         logs = np.full(count, -np.inf)
         logs[inside] = np.where(np.isnan(found.value) | found.degenerate, -np.inf, -found.value)

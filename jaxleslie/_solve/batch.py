@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxleslie._solve import variances
+from jaxleslie._solve import scales
 from jaxleslie._solve.basis import Basis, Rebased, coordinates, join_inputs, parameters
 from jaxleslie._solve.devices import SMALL_BLOCK, in_threads
 from jaxleslie._solve.rounds import Settings, kernel_for, new_lanes
@@ -210,17 +210,17 @@ def minimise(
     run = _Run(problem, size, inputs, np.full(lanes, -1) if parents is None else parents, effort, tick)
     state = run.state
     state.lower[:], state.upper[:] = lower, upper
-    state.lower[:], state.upper[:] = (variances.squared(problem, own) for own in (state.lower, state.upper))
+    state.lower[:], state.upper[:] = (scales.to_solver(problem, own) for own in (state.lower, state.upper))
     if known is not None:
-        at = variances.squared(problem, coordinates(basis, known.x))
-        stretch = variances.stretch(problem, at)
+        at = scales.to_solver(problem, coordinates(basis, known.x))
+        stretch = scales.stretch(problem, at)
         information = known.information / (stretch[:, None] * stretch[:, :, None])
         run.known = known._replace(x=at, gradient=known.gradient / stretch, information=information)
-    run.start(slice(None), variances.squared(problem, x), warm)
+    run.start(slice(None), scales.to_solver(problem, x), warm)
 
     threads, most = run.kernel.plan(effort.width, (run.packed, inputs), (np.zeros(len(Settings._fields)),))
     in_threads(run.work, [most] * threads, threads)
-    stretch = variances.stretch(problem, state.x)
+    stretch = scales.stretch(problem, state.x)
     run.information *= stretch[:, None] * stretch[:, :, None]
-    found = parameters(basis, variances.rooted(problem, state.x)).copy(), state.value.copy(), state.gradient * stretch
+    found = parameters(basis, scales.to_model(problem, state.x)).copy(), state.value.copy(), state.gradient * stretch
     return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleslie._linalg import eliminate
-from jaxleslie._solve import variances
+from jaxleslie._solve import scales
 
 Vector = Float[Array, " parameter"]
 Matrix = Float[Array, "parameter parameter"]
@@ -86,11 +86,24 @@ def _bfgs(matrix: Matrix, pushed: Vector, step: Vector, change: Vector) -> Matri
     return matrix + add[:, None] * add[None] - drop[:, None] * drop[None]
 
 
+def _within_bounds(state: State, x: Vector, proposal: Vector, system: Matrix, downhill: Vector) -> Vector:
+    """The trial. What would pass a bound stops on it, and the rest of the step is solved again to suit.
+
+    Merely cutting the step short would leave the floor of a narrow valley.
+    """
+    cut = jnp.clip(x + proposal, state.lower, state.upper)
+    stopped = cut != x + proposal
+    forced = jnp.where(stopped, cut - x, 0)
+    rest = jnp.where(stopped[:, None] | stopped[None], jnp.eye(len(x)), system)
+    again = eliminate(rest, jnp.where(stopped, 0, downhill - system @ forced))[0]
+    return jnp.where(stopped, cut, jnp.clip(x + again, state.lower, state.upper))
+
+
 def _evaluate(problem: Problem, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
     """An evaluation on the solver's scale."""
     if not getattr(problem, "variances", ()):
         return problem.evaluate(x, inputs, memory, fresh)
-    at, stretch = variances.rooted(problem, x, jnp, variances.FLOOR), variances.stretch(problem, x, jnp)
+    at, stretch = scales.to_model(problem, x, jnp, scales.FLOOR), scales.stretch(problem, x, jnp)
     point = problem.evaluate(at, inputs, memory, fresh)
     return point._replace(gradient=point.gradient / stretch, curvature=point.curvature / jnp.outer(stretch, stretch))
 
@@ -140,7 +153,8 @@ def iterate(problem: Problem, state: State, inputs: Array, fresh: Any, tolerance
     downhill = jnp.where(free, -gradient, 0)
     proposal = eliminate(system, downhill)[0]
     promised = downhill @ proposal / 2
-    trial = jnp.where(jnp.isfinite(promised), jnp.clip(x + proposal, state.lower, state.upper), x)
+    trial = _within_bounds(state, x, proposal, system, downhill)
+    trial = jnp.where(jnp.isfinite(promised), trial, x)
 
     # Heavy damping makes any step look small, so then the scaled gradient must be small as well.
     limit = jnp.maximum(tolerance, rounding)
@@ -164,7 +178,7 @@ def minimise_one(problem: Problem, x: Vector, lower: Vector, upper: Vector, inpu
         i, state = carry
         return i + 1, iterate(problem, state, inputs, (i < 6) | (i % REFRESH == 0), 1e-12)
 
-    scaled: Any = (variances.squared(problem, own, jnp) for own in (x, lower, upper))
+    scaled: Any = (scales.to_solver(problem, own, jnp) for own in (x, lower, upper))
     start = begin(next(scaled), next(scaled), next(scaled), jnp.zeros(problem.memory_size), 0.1, jnp)
     state = lax.while_loop(going, step, (jnp.array(0), start))[1]
-    return state._replace(x=variances.rooted(problem, state.x, jnp), lower=lower, upper=upper)
+    return state._replace(x=scales.to_model(problem, state.x, jnp), lower=lower, upper=upper)

@@ -10,7 +10,7 @@ import jaxleslie as jl
 from jaxleslie._estimation import conclusion
 from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.preparation import prepare
-from jaxleslie._solve import variances
+from jaxleslie._solve import scales
 from jaxleslie._solve.devices import Kernel, LaneKernel
 from jaxleslie._solve.rounds import Settings, kernel_for, new_lanes
 
@@ -26,8 +26,8 @@ def test_both_compilers_take_the_same_steps(example):
     task = prepare(*jl.load(example)).in_common()
     problem, size = task.objective, len(task.start)
     packed, state = new_lanes(problem, 3, size)
-    state.lower[:], state.upper[:] = (variances.squared(problem, own) for own in task.held(task.start))
-    state.x[:] = state.trial[:] = variances.squared(problem, task.start)
+    state.lower[:], state.upper[:] = (scales.to_solver(problem, own) for own in task.held(task.start))
+    state.x[:] = state.trial[:] = scales.to_solver(problem, task.start)
     state.damping[:] = 0.1, 1, 10
     kernel, inputs = kernel_for(problem, size, 8), np.tile(task.inputs, (3, 1))
     for fresh in (True, False):
