@@ -3,7 +3,8 @@
 import ctypes
 import sys
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ import llvmlite.binding as llvm
 import numpy as np
 from jaxtyping import Float
 
+from jaxleslie._files import cached
 from jaxleslie._native.arithmetic import FROM_C
 from jaxleslie._native.arrays import Shape
 from jaxleslie._native.entry import module_text
@@ -45,6 +47,16 @@ def machine_code(function: Callable[..., Any], shapes: Sequence[Shape], batched:
     except (Unsupported, AttributeError, LookupError, TypeError, ValueError):
         # The others are how it shows if a later JAX lays out its operations in another way.
         return b""
+    # Whoever has JAX keep its compiled code in a local folder has this kept too.
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) and "://" not in str(folder):
+        return cached(
+            Path(folder), repr((llvm.llvm_version_info, processor(), text)).encode(), partial(_compiled, text)
+        )
+    return _compiled(text)
+
+
+def _compiled(text: str) -> bytes:
+    """No optimising pass is run: the text is already in its final loops, and that keeps compiling quick."""
     machine, module = _machine(), llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

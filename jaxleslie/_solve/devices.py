@@ -169,5 +169,6 @@ class LaneKernel(Kernel):
         return threads, self._block * min(-(-count // (threads * self._block)), MOST_BLOCKS)
 
     def chunk(self, width: int, lanes: Tables, shared: Tables) -> Any:
+        assert len(set(map(len, lanes))) == 1  # native code would read past the end of a shorter table
         program = self.program(lanes, shared)
         return program(*lanes, *shared) if program else super().chunk(width, lanes, shared)

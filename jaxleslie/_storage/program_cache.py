@@ -4,7 +4,6 @@ JAX's compilation cache spares compiling, but only after tracing; this spares th
 Only the commands import this module, and for them it also has damaged entries of JAX's cache replaced.
 """
 
-import contextlib
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import jax
 import llvmlite
 import numpy as np
 
-from jaxleslie._files import write_atomically
+from jaxleslie._files import cached
 from jaxleslie._native.program import processor
 from jaxleslie._storage.cache_repair import replace_damaged_entries
 
@@ -38,16 +37,7 @@ class ProgramCache:
     folder: Path
 
     def _kept(self, setting: Any, make: Callable[[], bytes]) -> bytes:
-        """What was stored for `setting`, if it is whole; or else what `make` gives, which is stored."""
-        path = self.folder / f"program-{hashlib.sha256(_code() + repr(setting).encode()).hexdigest()}"
-        with contextlib.suppress(OSError):
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-                return stored[32:]
-        content = make()
-        with contextlib.suppress(OSError):
-            write_atomically(path, hashlib.sha256(content).digest() + content)
-        return content
+        return cached(self.folder, _code() + repr(setting).encode(), make)
 
     def traced(self, key: str, jitted: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         """`jitted`, for these arguments."""

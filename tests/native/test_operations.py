@@ -211,3 +211,17 @@ def drifting_count(x):
 )
 def test_what_has_no_rule_or_is_too_large_is_left_to_xla(function):
     assert machine_code(function, [(24,)], 1, 8) == b""
+
+
+def test_machine_code_is_kept_with_jaxs_own_and_made_again_if_damaged(tmp_path, monkeypatch):
+    made, compile_text, before = [], program._compiled, jax.config.jax_compilation_cache_dir
+    monkeypatch.setattr(program, "_compiled", lambda text: made.append(text) or compile_text(text))
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    try:
+        for factor, times in ((2, 1), (2, 1), (3, 2)):
+            assert (natively(lambda x, factor=factor: factor * x, ROWS) == factor * ROWS).all() and len(made) == times
+        for path in tmp_path.glob("program-*"):
+            path.write_bytes(path.read_bytes()[:-9])
+        assert (natively(lambda x: 2 * x, ROWS) == 2 * ROWS).all() and len(made) == 3
+    finally:
+        jax.config.update("jax_compilation_cache_dir", before)
