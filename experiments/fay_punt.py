@@ -20,8 +20,6 @@ import jaxleslie as jl
 
 SURVIVAL = [0.782, 0.782, 0.782, 0.93, 0.909, 0.895, 0.851]
 MATURITY = [0, 0, 0, 0.32, 0.57, 0.83, 1]
-# Smooth impacts leave long curved ridges in the likelihood.
-ITERATIONS = 5000
 # Scenario: the impacts on survival, pregnancy and carrying capacity (their Table 2).
 SCENARIOS = {
     1: ("smooth", None, None),
@@ -100,11 +98,11 @@ def analyse(scenario: int, table: pd.DataFrame, draws: int) -> tuple[jl.Fit, jl.
     posterior = jl.sample(model(scenario), counts, draws=draws, moves=6, backwards=backwards)
     if not posterior.converged:
         posterior = jl.sample(model(scenario), counts, draws=draws, moves=24, backwards=backwards, seed=1)
-    return jl.fit(model(scenario), counts, iterations=ITERATIONS), posterior
+    return jl.fit(model(scenario), counts), posterior
 
 
 def shared(table: pd.DataFrame) -> jl.Fit:
-    return jl.fit(model(9, tuple(table.region.unique())), counts_of(table), iterations=ITERATIONS)
+    return jl.fit(model(9, tuple(table.region.unique())), counts_of(table))
 
 
 def figures(out: Output, results: dict[tuple[str, int], Any], summary: pd.DataFrame) -> None:

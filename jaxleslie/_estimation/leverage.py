@@ -60,7 +60,10 @@ def leverages(task: Task, at: Cells, effort: Effort) -> dict[str, Float[np.ndarr
     x, names = at.x, list(task.counts.series)
     alone = [*names, *[""] * bool(task.model.terms)]
     problem, points, inputs, _ = effort.posed(task.objective, x, at.lower, at.upper, at.inputs)
-    series = getattr(problem, "inner", problem).packing.positions[1].series
+    objective = problem
+    while hasattr(objective, "inner"):
+        objective = objective.inner
+    series = objective.packing.positions[1].series
     rows = inputs[None].repeat(len(alone), axis=0)
     for own, kept in zip(rows, alone, strict=True):
         for name in set(names) - {kept}:

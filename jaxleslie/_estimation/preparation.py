@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxleslie._compile import SHAPES
 from jaxleslie._demography.calibration import renamed
+from jaxleslie._dynamics.impacts import SmoothImpact
 from jaxleslie._dynamics.rates import limits
 from jaxleslie._dynamics.steps import Steps
 from jaxleslie._dynamics.yearly import Covariates
@@ -28,7 +29,7 @@ from jaxleslie._model.terms import has_own_terms, observations_in
 from jaxleslie._observation.counts import Counts
 from jaxleslie._observation.families import Poisson
 from jaxleslie._parameters.layout import Layout, Wiring
-from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, parameters_in, tie, unwrap
+from jaxleslie._parameters.parameter import Parameter, has_free, is_parameter, names_in, parameters_in, tie, unwrap
 from jaxleslie._parameters.tree import evolve, float64, to_numpy
 from jaxleslie._solve.basis import Basis, parameters
 from jaxleslie._solve.batch import Effort, minimise
@@ -105,7 +106,18 @@ class Task:
         rebase = partial(centring.bases, self.designs) if self.designs else None
         stand_in = self.common.stand_in if self.common and lanes <= SMALL_JOB else None
         block = SMALL_BLOCK if lanes <= SMALL_JOB else LARGE_BLOCK
-        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase, stand_in, block)
+        return Effort(narrow or chunk_width(lanes), iterations, tolerance, rebase, stand_in, block, *self._scales)
+
+    @cached_property
+    def _scales(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The slots of smooth impacts' sigmas; and with those, of the initial sizes.
+
+        A long impact can be traded against a size however large, along a ridge that is straight in its logarithm.
+        """
+        sigmas = names_in([(own.before, own.after) for own in self.model.effects if isinstance(own, SmoothImpact)])
+        sizes = [name for name, _ in size_names(self.model).values()] if sigmas else []
+        bells, logs = (tuple(i for i, name in enumerate(self.layout.names) if name in own) for own in (sigmas, sizes))
+        return bells, tuple(slot for slot in logs if slot not in bells)
 
     def in_common(self) -> "Task":
         """The task with the common shape's objective and inputs. Its model and counts stay the user's."""

@@ -37,6 +37,7 @@ class Effort:
 
     `rebase(inputs, lower, upper)` may give each lane a basis to be solved in. `stand_in(problem, inputs)` may give
     an equal problem that is compiled already. `block` is the lanes that lie side by side in native code.
+    `bells` and `logs` are slots to move on those `scales`.
     """
 
     width: int
@@ -45,6 +46,8 @@ class Effort:
     rebase: Callable[[Any, Any, Any], Basis | None] | None = None
     stand_in: Callable[[Any, Any], tuple[Any, Any]] | None = None
     block: int = SMALL_BLOCK
+    bells: tuple[int, ...] = ()
+    logs: tuple[int, ...] = ()
 
     def basis(self, inputs: np.ndarray, x: Lanes, lower: Any, upper: Any) -> Basis | None:
         if self.rebase is None:
@@ -55,14 +58,20 @@ class Effort:
     def posed(
         self, problem: Problem, x: Lanes, lower: Any, upper: Any, inputs: np.ndarray
     ) -> tuple[Any, Lanes, np.ndarray, Basis | None]:
-        """The problem as the kernel takes it, each lane's point within its bounds and its inputs; and any basis."""
+        """The problem as the kernel takes it, each lane's point on the solver's scale, its inputs; and any basis."""
         inputs, x = np.broadcast_to(inputs, (len(x), inputs.shape[-1])), np.minimum(np.maximum(x, lower), upper)
         basis = self.basis(inputs, x, lower, upper)
         if self.stand_in is not None:
             problem, inputs = self.stand_in(problem, inputs)
-        if basis is None:
-            return problem, x, inputs, None
-        return Rebased(problem), np.clip(coordinates(basis, x), lower, upper), join_inputs(inputs, basis), basis
+        if basis is not None:
+            problem, x, inputs = (
+                Rebased(problem),
+                np.clip(coordinates(basis, x), lower, upper),
+                join_inputs(inputs, basis),
+            )
+        if self.bells or self.logs:
+            problem = scales.Rescaled(problem, self.bells, self.logs)
+        return problem, scales.to_solver(problem, x), inputs, basis
 
 
 class Solution(NamedTuple):
@@ -216,11 +225,15 @@ def minimise(
         stretch = scales.stretch(problem, at)
         information = known.information / (stretch[:, None] * stretch[:, :, None])
         run.known = known._replace(x=at, gradient=known.gradient / stretch, information=information)
-    run.start(slice(None), scales.to_solver(problem, x), warm)
+    run.start(slice(None), x, warm)
 
     threads, most = run.kernel.plan(effort.width, (run.packed, inputs), (np.zeros(len(Settings._fields)),))
     in_threads(run.work, [most] * threads, threads)
     stretch = scales.stretch(problem, state.x)
     run.information *= stretch[:, None] * stretch[:, :, None]
-    found = parameters(basis, scales.to_model(problem, state.x)).copy(), state.value.copy(), state.gradient * stretch
+    # A change of scale may round, and what is on a bound must be exactly on it.
+    x = np.where(
+        state.x <= state.lower, lower, np.where(state.x >= state.upper, upper, scales.to_model(problem, state.x))
+    )
+    found = parameters(basis, x), state.value.copy(), state.gradient * stretch
     return Solution(*found, state.status.astype(int), state.iterations.astype(int), run.information)

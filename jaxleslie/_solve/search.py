@@ -125,9 +125,9 @@ class _Record:
         return news
 
 
-def default_starts(cells: int) -> int:
+def default_starts(cells: int, most: int) -> int:
     """Small jobs can afford many starts; large ones learn from their neighbours instead."""
-    return int(np.clip(400 // cells, 2, 16))
+    return int(np.clip(400 // cells, 2, most))
 
 
 def search(

@@ -1,6 +1,6 @@
 """One step of the bounded optimiser, for one lane.
 
-It works on the natural scale (but see `variances`). Parameters pressed against a bound are held; the rest take a
+It works on the natural scale (but see `scales`). Parameters pressed against a bound are held; the rest take a
 Levenberg-Marquardt step, scaled by the curvature's own diagonal. The curvature is either computed
 afresh (Gauss-Newton) or carried forward by a damped BFGS update, which needs only a gradient.
 """
@@ -101,7 +101,7 @@ def _within_bounds(state: State, x: Vector, proposal: Vector, system: Matrix, do
 
 def _evaluate(problem: Problem, x: Vector, inputs: Array, memory: Array, fresh: Any) -> Point:
     """An evaluation on the solver's scale."""
-    if not getattr(problem, "variances", ()):
+    if not scales.any_in(problem):
         return problem.evaluate(x, inputs, memory, fresh)
     at, stretch = scales.to_model(problem, x, jnp, scales.FLOOR), scales.stretch(problem, x, jnp)
     point = problem.evaluate(at, inputs, memory, fresh)

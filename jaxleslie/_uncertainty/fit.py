@@ -147,9 +147,9 @@ def fit(
 ) -> Fit:
     """Fit by maximum likelihood, in float64 whatever JAX's setting.
 
-    The best of several `starts` is kept (16 by default; 4 with process error), each being allowed
-    `iterations` evaluations. With an optax `optimizer`, that takes `iterations` steps from the model's own
-    values instead. Either way the exact gradient and Hessian decide whether the result is an optimum.
+    The best of several `starts` is kept (16 by default; 64 with a smooth impact; 4 with process error),
+    each being allowed `iterations` evaluations. With an optax `optimizer`, that takes `iterations` steps from the
+    model's own values instead. Either way the exact gradient and Hessian decide whether the result is an optimum.
     """
     check_effort(starts, iterations, seed)
     task = prepare(model, counts)

@@ -1,6 +1,7 @@
 """The solver on problems that have nothing to do with populations."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxleslie._linalg import invert_positive
-from jaxleslie._solve import step
+from jaxleslie._solve import scales, step
 from jaxleslie._solve.batch import Effort, minimise
 from jaxleslie._solve.search import Cells, search
 
@@ -88,3 +89,38 @@ def test_the_inverse_and_log_determinant_equal_numpys():
     np.testing.assert_allclose(inverse, np.linalg.inv(root @ root.T))
     np.testing.assert_allclose(logdet, np.linalg.slogdet(root @ root.T)[1])
     assert np.isnan(invert_positive(np.diag([1.0, -1.0, -1.0]))[1])
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    memory_size = 0
+
+    def evaluate(self, x, inputs, memory, fresh):
+        matrix = inputs.reshape(2, 2)
+        return step.Point((x - 2) @ matrix @ (x - 2) / 2, matrix @ (x - 2), matrix, jnp.array(False), memory)
+
+
+def test_a_step_that_meets_a_bound_follows_the_valley():
+    """The valley is x + y = 4, and x may not pass 1. Cut short, the first step would end far up its side."""
+    matrix = np.array([[1, 0.99], [0.99, 1]])
+    found = minimise(
+        Quadratic(), np.array([[0.9, 3.1]]), -np.inf, [1, np.inf], matrix.ravel(), Effort(16, 2), warm=True
+    )
+    assert found.x[0, 0] == 1
+    np.testing.assert_allclose(found.x[0, 1], 2.99, atol=2e-3)
+
+
+def test_each_scale_returns_whence_it_came_and_has_the_slope_of_its_differences():
+    problem = SimpleNamespace(variances=(0,), bells=(1, 4), logs=(2,))
+    x = np.random.default_rng(0).uniform(size=(50, 5)) ** 4 * [2, 1, 1e6, -3, 1] + 1e-6
+    u, nudge = scales.to_solver(problem, x), 1e-6 * x
+    np.testing.assert_allclose(scales.to_model(problem, u), x, rtol=1e-12)
+    differences = (scales.to_solver(problem, x + nudge) - scales.to_solver(problem, x - nudge)) / (2 * nudge)
+    np.testing.assert_allclose(scales.stretch(problem, u), differences, rtol=1e-6)
+
+
+def test_a_rescaled_lane_ends_exactly_on_its_bounds_with_the_models_own_gradient():
+    effort, matrix = Effort(16, 500, 1e-14, bells=(0,), logs=(1,)), np.array([2.0, 0, 0, 1])
+    found = minimise(Quadratic(), np.full((2, 2), 0.1), 0, np.array([[1, 0.7], [0.3, 9]]), matrix, effort)
+    assert found.x[0].tolist() == [1, 0.7] and found.x[1, 0] == 0.3
+    np.testing.assert_allclose(found.gradient, [[-2, -1.3], [-3.4, 0]], atol=1e-6)
