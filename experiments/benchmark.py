@@ -94,7 +94,21 @@ def grid(folder: str) -> Iterator[Row]:
 def profile(folder: str) -> Iterator[Row]:
     theirs, mine = tmb(folder, "profile"), ours("profile")
     yield faster("12 profile intervals, one core (s)", mine["seconds"], theirs["seconds"], ">= 10")
-    yield faster("one fit, one start, with errors (s)", mine["fit"], theirs["fit_with_errors"], "")
+
+
+def warm(folder: str) -> Iterator[Row]:
+    turns = [tmb(folder, "warm") | ours("warm") for _ in range(9)]
+    usual = middle(turns)
+    yield faster("one warm fit, one start, with errors (s)", usual["one"], usual["fit_with_errors"], ">= 1")
+    yield from extremes([(turn["one"], turn["fit_with_errors"]) for turn in turns])
+    yield faster("  our 16 starts, against TMB's one (s)", usual["default"], usual["fit_with_errors"], "")
+
+
+def effort(_: str) -> Iterator[Row]:
+    found = ours("effort", cores=2)
+    for what, key in (("share converged", "converged"), ("median iterations", "iterations")):
+        smooth, knife = found[f"smooth_{key}"], found[f"knife_{key}"]
+        yield f"smooth impacts, against knife edges: {what}", smooth, knife, smooth / knife, ""
 
 
 def laplace(folder: str) -> Iterator[Row]:
@@ -232,7 +246,9 @@ def sir(_: str, proposals: int = 5_000_000) -> Iterator[Row]:
     yield f"  peak memory for {proposals:,} draws (GB)", found["gb"], float("nan"), float("nan"), "1.5 GB"
 
 
-PARTS = {part.__name__: part for part in (cold, whole, grid, sites, profile, laplace, noisy, scaling, sir)}
+PARTS = {
+    part.__name__: part for part in (cold, whole, grid, sites, warm, effort, profile, laplace, noisy, scaling, sir)
+}
 
 if __name__ == "__main__":
     parser = arguments(__doc__, "benchmark")

@@ -16,8 +16,9 @@ from changes_simulated import TUTORIAL, Case, simulate
 from common import DATA, HOOPOE, REFERENCE, ROOT
 
 import jaxleslie as jl
-from jaxleslie._estimation.preparation import prepare
-from jaxleslie._solve.batch import Effort, kernel_for, minimise
+from jaxleslie._estimation.preparation import Task, prepare
+from jaxleslie._solve.batch import Effort, minimise
+from jaxleslie._solve.rounds import kernel_for
 
 SLOTS = [range(1980, 1985), range(1986, 1990), range(1991, 1996), range(1997, 2002)]
 
@@ -58,10 +59,38 @@ def grid() -> dict[str, float]:
 def profile() -> dict[str, float]:
     model, counts = jl.load("holmes")
     fit = jl.fit(model, counts)
-    return {
-        "seconds": seconds(lambda: fit.confint(["juvenile", "birth", "adult"], method="profile")),
-        "fit": seconds(lambda: jl.fit(model, counts, starts=1), 10),
-    }
+    return {"seconds": seconds(lambda: fit.confint(["juvenile", "birth", "adult"], method="profile"))}
+
+
+def warm() -> dict[str, float]:
+    """Timed as the peer is: the median of three runs of twenty."""
+    model, counts = jl.load("holmes")
+
+    def twenty(starts: int | None) -> list[np.ndarray]:
+        return [jl.fit(model, counts, starts=starts).se for _ in range(20)]
+
+    return {name: seconds(partial(twenty, starts)) / 20 for name, starts in (("one", 1), ("default", None))}
+
+
+def effort() -> dict[str, float]:
+    """Default fits of smooth impacts (scenarios 1-3), and of knife edges (4, 5), in three regions from six seeds."""
+    import fay_punt  # here, since its plotting would add to the other tasks' memory
+
+    found, regions = {}, [fay_punt.counts_of(own) for _, own in fay_punt.surveys(None).groupby("region")]
+    for kind, scenarios in (("smooth", (1, 2, 3)), ("knife", (4, 5))):
+        fits = [jl.fit(fay_punt.model(i), own, seed=seed) for i in scenarios for own in regions for seed in range(6)]
+        found[f"{kind}_converged"] = np.mean([own.converged for own in fits])
+        found[f"{kind}_iterations"] = np.median([own.iterations for own in fits])
+    return found
+
+
+def working_bytes(task: Task, effort: Effort) -> int:
+    """Of the solver's compiled round, which has been run."""
+    kernel = kernel_for(task.objective, len(task.start), effort.block)
+    (program,) = kernel._programs.values()
+    return (
+        8 * program.work_size if program else next(iter(kernel._compiled.values())).memory_analysis().temp_size_in_bytes
+    )
 
 
 def site_loop(folder: str) -> dict[str, float]:
@@ -108,8 +137,7 @@ def scaling() -> dict[str, float]:
         lanes = task.objective, np.tile(task.start, (models, 1)), task.lower, task.upper, task.inputs, Effort(32, 7, 0)
         jobs[name] = partial(minimise, *lanes)
         assert (jobs[name]().iterations == 7).all()
-        (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
-        found[f"{name}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
+        found[f"{name}_bytes"] = working_bytes(task, lanes[-1])
     taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(7)], axis=0)
     return found | {f"{name}_seconds": own / 7 for name, own in zip(jobs, taken, strict=True)}
 
@@ -129,8 +157,7 @@ def noisy_scaling() -> dict[str, float]:
             lanes = np.tile(task.start, (32, 1)), task.lower, task.upper, task.inputs, task.effort(212, 7, 0)
             jobs[years] = partial(minimise, task.objective, *lanes)
             found[f"{method}_{years}_iterations"] = jobs[years]().iterations.mean()
-            (compiled,) = kernel_for(task.objective, len(task.start))._compiled.values()
-            found[f"{method}_{years}_bytes"] = compiled.memory_analysis().temp_size_in_bytes
+            found[f"{method}_{years}_bytes"] = working_bytes(task, lanes[-1])
         taken = np.median([[seconds(job, 1) for job in jobs.values()] for _ in range(7)], axis=0)
         for years, own in zip(jobs, taken, strict=True):
             found[f"{method}_{years}_seconds"] = own / found[f"{method}_{years}_iterations"]

@@ -1,5 +1,5 @@
 # The Holmes model in TMB, timed. Prints lines of "name value".
-# Usage: Rscript run.R BUILD_DIR TASK, where TASK is cold, grid, profile or laplace.
+# Usage: Rscript run.R BUILD_DIR TASK, where TASK is cold, grid, warm, profile or laplace.
 # Needs Debian's r-cran-tmb, r-cran-rcppeigen and r-base-dev.
 # Scaled quasi-Newton is TMB's fastest setting here: unscaled is 10x slower, with Hessians 3x.
 suppressMessages(library(TMB))
@@ -57,9 +57,9 @@ if (task == "cold") {
   years <- as.matrix(grid[, 2:5])
   say("seconds", system.time(nll <- sapply(seq_len(nrow(grid)), function(i) fit(grid$life_table[i], years[i, ])$nll))[3])
   say("reached", sum(nll < grid$nll + 1e-4))
-} else if (task == "profile") {
-  say("fit", seconds(function() fit("HFYS", best), 3, 20))
+} else if (task == "warm") {
   say("fit_with_errors", seconds(function() suppressWarnings(sdreport(fit("HFYS", best)$model)), 3, 20))
+} else if (task == "profile") {
   found <- fit("HFYS", best)
   say("seconds", seconds(function() for (i in 1:12) suppressWarnings(
     tmbprofile(found$model, i, parm.range = c(found$lower[i], found$upper[i]), trace = FALSE)), 1))
