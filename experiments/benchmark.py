@@ -129,21 +129,29 @@ def first_run(*words: object) -> float:
 
 
 def whole(folder: str) -> Iterator[Row]:
-    """A model's cost is the difference between whole commands of 5,760 and of 2,000 models, with their JSON."""
+    """A model's cost is the difference between whole commands of 5,760 and of 2,000 models, with their JSON.
 
-    def mine(*flags: str) -> float:
-        small, large = (
-            command("grid", "holmes", "--json", "--breakpoints", own, *flags, cache=folder) for own in GRIDS
-        )
-        return 1000 * (large - small) / 3760
+    Starting up takes ten times that difference, and varies by as much. So each command's time over the turns is
+    taken both as its median and as its best, and TMB's likewise.
+    """
+    ways = {"one start": (("--starts", "1"), ">= 30"), "default starts": ((), ">= 12")}
+
+    def mine() -> dict[str, float]:
+        return {
+            f"{what} {i}": command("grid", "holmes", "--json", "--breakpoints", own, *flags, cache=folder)
+            for what, (flags, _) in ways.items()
+            for i, own in enumerate(GRIDS)
+        }
+
+    def costs(times: dict[str, float], what: str) -> tuple[float, float]:
+        return 1000 * (times[f"{what} 1"] - times[f"{what} 0"]) / 3760, times["seconds"] / 2
 
     mine()  # compiles
-    turns = [
-        {"tmb": tmb(folder, "grid")["seconds"] / 2, "one": mine("--starts", "1"), "default": mine()} for _ in range(5)
-    ]
-    for name, what, target in (("one", "one start", ">= 30"), ("default", "default starts", ">= 12")):
-        yield faster(f"grid holmes --json, {what} (ms a model)", middle(turns)[name], middle(turns)["tmb"], target)
-        yield from extremes([(turn[name], turn["tmb"]) for turn in turns])
+    turns = [tmb(folder, "grid") | mine() for _ in range(9)]
+    best = {name: min(own[name] for own in turns) for name in turns[0]}
+    for what, (_, target) in ways.items():
+        yield faster(f"grid holmes --json, {what}, from medians (ms a model)", *costs(middle(turns), what), target)
+        yield faster("  from best times", *costs(best, what), target)
 
 
 def sites(folder: str) -> Iterator[Row]:
