@@ -1,6 +1,7 @@
 """The axes of a population (region, stage, age), and groups of animals within them."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class Axes:
     classes: tuple[str, ...] = ()
 
     @classmethod
+    @lru_cache(maxsize=64)
     def of(cls, form: Form, regions: tuple[str, ...]) -> "Axes":
         females = ("immature", "mature") if form.maturity else ("female",)
         return cls(
@@ -76,7 +78,7 @@ class Axes:
         stages = [stage in (None, name) or (stage == "female" and name != "male") for name in self.stages]
         mask = np.zeros(self.shape)
         mask[:, np.array(stages), self.span(ages, owner)] = 1
-        return mask * self.region_mask(region, owner)[:, None, None]
+        return mask if region is None else mask * self.region_mask(region, owner)[:, None, None]
 
 
 class Group(Plain):

@@ -8,10 +8,10 @@ import numpy as np
 from jaxleslie._caveats import Caveat
 from jaxleslie._errors import InputError
 from jaxleslie._estimation.centring import Centred
+from jaxleslie._estimation.confirmation import confirm
 from jaxleslie._estimation.curvature import curvature_at
 from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.fit_record import Optimum
-from jaxleslie._estimation.laplace import Marginal
 from jaxleslie._estimation.leverage import Spent, Vetting, overfitting
 from jaxleslie._estimation.noise_doubts import collapse, straying, zero_sds
 from jaxleslie._estimation.objective import Objective
@@ -32,9 +32,9 @@ from jaxleslie._solve.step import CONVERGED, DEGENERATE, ITERATION_LIMIT, NOT_FI
 R = TypeVar("R", bound=Optimum)
 
 
-@packed_call(1, native=False)
-def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], dict[str, Any], Any, Any]:
-    """The estimated sd and the residuals of each series, the yearly shortfall of each removal, and any plain nll."""
+@packed_call(1)
+def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    """The estimated sd and the residuals of each series, and the yearly shortfall of each removal."""
     model, counts = objective.parts(x, inputs, z)
     predicted = likelihood.fitted(model, counts)
     spreads = {
@@ -43,19 +43,9 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
         if isinstance(part.error, Gaussian) and part.error.concentrated(counts[part.name])
     }
     residuals = {p.name: p.error.residuals(predicted[p.name], counts[p.name]) for p in model.observations}
-    nll = None if isinstance(objective, Marginal) else likelihood.data_loss(model, counts, predicted).nll
     if not any(effect.rate == "removals" for effect in model.effects):
-        return spreads, residuals, None, nll
-    return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1], nll
-
-
-def _confirm(value: float, by_xla: float) -> None:
-    """The solver and the Hessian may have run as native code. XLA's own value at the answer checks that."""
-    if abs(value - by_xla) > 1e-6 * (abs(value) + 1):
-        raise RuntimeError(
-            f"Two compilers give this fit different likelihoods ({value:.10g} and {by_xla:.10g}), so neither can be "
-            "trusted. Set JAXLESLIE_COMPILER=xla, and report the model."
-        )
+        return spreads, residuals, None
+    return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
 
 
 def _polish(task: Task, x: Vector, refine: bool) -> Any:
@@ -136,9 +126,9 @@ def conclude(
     elif stopped:
         code = ITERATION_LIMIT if trained else STALLED
     work, common = task.in_common(), task.common
-    spreads, residuals, shortfall, by_xla = _describe(work.objective, x, work.inputs, z)
-    if code == CONVERGED and by_xla is not None:
-        _confirm(value, by_xla)
+    spreads, residuals, shortfall = _describe(work.objective, x, work.inputs, z)
+    if code == CONVERGED and not task.noisy:
+        confirm(work, x, value)
     residuals = {name: own[common.surveys[name]] if common else own for name, own in residuals.items()}
     shortfall = (
         np.zeros((0, 0)) if shortfall is None else shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]

@@ -20,7 +20,7 @@ from jaxleslie._estimation.preparation import Task, Vector
 from jaxleslie._parameters.tree import to_numpy
 from jaxleslie._solve import scales
 from jaxleslie._solve.basis import Rebased
-from jaxleslie._solve.devices import LaneKernel, key_of
+from jaxleslie._solve.devices import LARGE_BLOCK, LaneKernel, key_of
 from jaxleslie._solve.rounds import evaluate_at
 
 STEP = 3e-3
@@ -50,7 +50,7 @@ def _along(objective: Objective) -> LaneKernel:
         found, (_, slope) = jax.jvp(jax.value_and_grad(lambda x: objective.nll(x, inputs)), (x,), (direction,))
         return jnp.hstack([*found, slope])
 
-    return LaneKernel(along, batched=1, shared=2, key=key_of(("hessian", objective)))
+    return LaneKernel(along, batched=1, shared=2, key=key_of(("hessian", objective)), block=LARGE_BLOCK)
 
 
 def _by_differences(task: Task, x: Vector) -> Any:

@@ -32,6 +32,8 @@ from jaxleslie._parameters.parameter import name_parameters, parameters_in, stri
 from jaxleslie._parameters.prior import Prior
 from jaxleslie._parameters.tree import assemble, evolve, fields_of, static
 
+_NO_CANDIDATES = Candidates()
+
 
 class Model(Parts):
     """A population model, as one pytree whose methods work under `jit`, `vmap` and `grad`.
@@ -208,7 +210,7 @@ def anonymous(model: Model) -> Model:
     """The model without its parameters' settings or any label, so that like models share compiled code."""
     # A transformation adds its axes to every parameter, so one will tell, and a grid comes here often.
     edit.check_single(parameters_in(model.initial) or model)
-    plain = evolve(strip(model), breakpoints=(), name="", candidates=Candidates())
+    plain = evolve(strip(model), breakpoints=(), name="", candidates=_NO_CANDIDATES)
     if has_own_terms(model) and not isinstance(model, ModelForTerms):
         return assemble(ModelForTerms, fields_of(plain) | {"places": edit.places_of(model)})
     return plain

@@ -7,7 +7,7 @@ import pytest
 import toy
 
 import jaxleslie as jl
-from jaxleslie._estimation import conclusion
+from jaxleslie._estimation import conclusion, confirmation
 from jaxleslie._estimation.examination import examine
 from jaxleslie._estimation.preparation import prepare
 from jaxleslie._solve import scales
@@ -67,6 +67,7 @@ def test_a_fit_is_refused_if_xla_finds_another_likelihood(monkeypatch):
         (value, *derivatives), mode = examine(task, x)
         return (value + 0.01, *derivatives), mode
 
+    monkeypatch.setattr(confirmation, "_confirmed", set())
     monkeypatch.setattr(conclusion, "examine", miscompiled)
     with pytest.raises(RuntimeError, match="JAXLESLIE_COMPILER=xla"):
         jl.fit(toy.model(), toy.counts())
