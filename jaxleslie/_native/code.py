@@ -4,21 +4,28 @@ Every number is a vector of doubles, one for each lane. Whole numbers are exact 
 """
 
 import itertools
+import re
 import struct
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
+
+from jaxleslie._native.memory import Space, lay_out
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Value:
-    """A register or a literal, known from the scope numbered `depth` inwards. A truth may have its `mask` at hand."""
+    """A register or a literal, known from the scope numbered `depth` inwards.
+
+    A truth may have its `mask` at hand. An address in working memory knows its `space`.
+    """
 
     text: str
     depth: int = 0
     mask: "Value | None" = None
+    space: Space | None = None
 
     def __str__(self) -> str:
         return self.text
@@ -46,10 +53,11 @@ class Index:
 
 @dataclass
 class _Scope:
-    """The lines of one loop or branch so far, and the registers that hold their results."""
+    """The lines of one loop or branch so far, the registers that hold their results, and the outer spaces it uses."""
 
     lines: list[str] = field(default_factory=list)
     results: dict[str, Value] = field(default_factory=dict)
+    uses: set[Space] = field(default_factory=set)
 
 
 def double(number: float) -> str:
@@ -64,22 +72,24 @@ class Code:
     """In an instruction's `text`, {0}, {1} and so on stand for its operands, {N} for a number's type, {M} for a mask's,
     and {L} for the number of `lanes`.
 
-    `size` is how many numbers the memory at %work must hold. `outside` has what stands outside the function.
+    The working memory is at %work. `outside` has what stands outside the function.
     """
 
     def __init__(self, lanes: int) -> None:
         self.lanes, self.types = lanes, {"N": f"<{lanes} x double>", "M": f"<{lanes} x i1>", "L": lanes}
         self.outside: dict[str, str] = {}
-        self.size = 0
+        self._spaces: list[Space] = []
         self._scopes, self._names = [_Scope()], itertools.count()
-        # The memory in use, and the scope that nothing may be hoisted out of.
-        self._used, self._floor = 0, 0
+        self._floor = 0  # the scope that nothing may be hoisted out of
 
-    def __str__(self) -> str:
-        return "\n".join(self._scopes[0].lines)
+    def finish(self) -> tuple[str, int]:
+        """The function's body, and how many numbers its working memory must hold."""
+        size, text = lay_out(self._spaces), "\n".join(self._scopes[0].lines)
+        return re.sub(r"#(\d+)", lambda found: str(self._spaces[int(found[1])].offset), text), size
 
     def do(self, text: str, *operands: Any) -> None:
         """Write an instruction that has no result."""
+        self._use(operands)
         self._scopes[-1].lines.append(text.format(*operands, **self.types))
 
     def here(self, text: str, *operands: Any) -> Value:
@@ -90,6 +100,7 @@ class Code:
 
     def value(self, text: str, *operands: Any) -> Value:
         """The result of an instruction that may run anywhere. It goes once, in the outermost loop that it can."""
+        self._use(operands)
         depth = max([self._floor, *(own.depth for own in operands if isinstance(own, Value))])
         line, scope = text.format(*operands, **self.types), self._scopes[depth]
         if line not in scope.results:
@@ -104,21 +115,20 @@ class Code:
         return total
 
     def address(self, start: Value, offset: Index, element: str = "{N}") -> Value:
-        step = f"getelementptr {element}, ptr {{}}, i64 {{}}"
+        step, space = f"getelementptr {element}, ptr {{}}, i64 {{}}", start.space
         for register, factor in sorted(offset.terms, key=lambda term: term[0].depth):
             start = self.value(step, start, register if factor == 1 else self.value("mul i64 {}, {}", register, factor))
-        return self.value(step, start, offset.constant) if offset.constant else start
+        return replace(self.value(step, start, offset.constant) if offset.constant else start, space=space)
 
     def in_every_lane(self, scalar: Value) -> Value:
         first = self.value("insertelement {N} poison, double {}, i64 0", scalar)
         return self.value("shufflevector {N} {}, {N} poison, <{L} x i32> zeroinitializer", first)
 
     def allocate(self, count: int) -> Value:
-        """The address of memory for `count` numbers, which lasts until the present loop or branch ends."""
-        start = self.here("getelementptr {N}, ptr %work, i64 {}", self._used)
-        self._used += count
-        self.size = max(self.size, self._used)
-        return start
+        """The address of memory for `count` numbers. Its offset is left open until all uses are known."""
+        start, now = self.here("getelementptr {N}, ptr %work, i64 #{}", len(self._spaces)), next(self._names)
+        self._spaces.append(Space(count, start.depth, now, now))
+        return replace(start, space=self._spaces[-1])
 
     def loop(
         self, count: int | Value, body: Callable[..., Any], totals: Sequence[Value] = (), *, hoist: bool = True
@@ -159,11 +169,20 @@ class Code:
     def _register(self) -> Value:
         return Value(f"%v{next(self._names)}", len(self._scopes) - 1)
 
+    def _use(self, operands: Sequence[Any]) -> None:
+        """Note the spaces that an instruction uses. The count of names so far serves as the time."""
+        for space in (own.space for own in operands if isinstance(own, Value) and own.space):
+            space.last = next(self._names)
+            if space.depth + 1 < len(self._scopes):
+                self._scopes[space.depth + 1].uses.add(space)
+
     def _inside(self, body: Callable[[], T], hoist: bool) -> tuple[T, list[str]]:
         """What `body` gives, and the lines that it writes, in a scope of its own."""
-        before = self._used, self._floor
-        self._floor = self._floor if hoist else len(self._scopes)
+        floor = self._floor
+        self._floor = floor if hoist else len(self._scopes)
         self._scopes.append(_Scope())
-        result = body()
-        self._used, self._floor = before
-        return result, self._scopes.pop().lines
+        result, scope, self._floor = body(), self._scopes.pop(), floor
+        now = next(self._names)
+        for space in scope.uses:  # the next turn of a loop needs them too
+            space.last = now
+        return result, scope.lines

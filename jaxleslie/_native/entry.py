@@ -54,9 +54,10 @@ def module_text(graph: Graph, batched: int, block: int) -> str:
         _to_rows(code, "%result", rows, result)
 
     code.loop(code.value("sdiv i64 {}, {L}", code.value("add i64 %lanes, {}", block - 1)), one_block, hoist=False)
-    if 8 * block * code.size > MOST_MEMORY:
+    body, size = code.finish()
+    if 8 * block * size > MOST_MEMORY:
         raise Unsupported("so much working memory")
     tables = "".join(f", ptr %a{i}" for i in range(len(graph.inputs)))
-    sizes = f"@sizes = constant [2 x i64] [i64 {block * code.size}, i64 {output.shape[0]}]"
-    run = f"define void @run(ptr %work, i64 %lanes, ptr %result{tables}) nounwind {{\n{code}\nret void\n}}"
+    sizes = f"@sizes = constant [2 x i64] [i64 {block * size}, i64 {output.shape[0]}]"
+    run = f"define void @run(ptr %work, i64 %lanes, ptr %result{tables}) nounwind {{\n{body}\nret void\n}}"
     return "\n".join([*code.outside.values(), sizes, run])

@@ -225,3 +225,19 @@ def test_machine_code_is_kept_with_jaxs_own_and_made_again_if_damaged(tmp_path, 
         assert (natively(lambda x: 2 * x, ROWS) == 2 * ROWS).all() and len(made) == 3
     finally:
         jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_memory_is_reused_along_a_chain_but_not_while_a_loop_still_needs_it():
+    def chain(x, links):
+        def step(y, _):
+            y = y * first  # its only use, before arrays that could take its place
+            for _ in range(links):
+                y = jnp.sin(y) + y[::-1]
+            return y / 4, None
+
+        first = jnp.cos(x)
+        return lax.scan(step, x, length=3)[0]
+
+    short, long = (compiled(lambda x, links=links: chain(x, links), ROWS) for links in (3, 12))
+    assert long.work_size == short.work_size
+    np.testing.assert_allclose(short(ROWS), by_xla(lambda x: chain(x, 3), ROWS), rtol=1e-11, atol=1e-13)
