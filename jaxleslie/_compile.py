@@ -1,4 +1,4 @@
-"""Compiling. Each option for XLA's CPU compiler is used only where JAX knows it, and none changes a result."""
+"""Compiling by XLA. Each option for its CPU compiler is used only where JAX knows it, and none changes a result."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache, wraps
