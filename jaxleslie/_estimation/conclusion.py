@@ -44,7 +44,7 @@ def _describe(objective: Objective, x: Any, inputs: Any, z: Any) -> tuple[dict[s
     }
     residuals = {p.name: p.error.residuals(predicted[p.name], counts[p.name]) for p in model.observations}
     if not any(effect.rate == "removals" for effect in model.effects):
-        return spreads, residuals, None
+        return spreads, residuals, np.zeros((0, 0))
     return spreads, residuals, likelihood.history(model, counts, lambda census: census.shortfall)[:-1]
 
 
@@ -130,9 +130,7 @@ def conclude(
     if code == CONVERGED and not task.noisy:
         confirm(work, x, value)
     residuals = {name: own[common.surveys[name]] if common else own for name, own in residuals.items()}
-    shortfall = (
-        np.zeros((0, 0)) if shortfall is None else shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]
-    )
+    shortfall = shortfall[: len(likelihood.years_of(task.model, task.counts)) - 1]
     removals = [effect.name for effect in task.model.effects if effect.rate == "removals"]
     for name, short in zip(removals, shortfall.T, strict=True):
         if short.any():
