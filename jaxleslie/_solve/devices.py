@@ -29,10 +29,10 @@ MOST_BLOCKS = 16
 
 
 def native_wanted() -> bool:
-    """Native code is the default on Linux, where it is tested. The variable JAXLESLIE_COMPILER overrides that."""
+    """Native code runs on one CPU device, by default only on Linux. JAXLESLIE_COMPILER overrides that default."""
     compiler = os.environ.get("JAXLESLIE_COMPILER") or ("llvm" if sys.platform == "linux" else "xla")
     choose(compiler, ("llvm", "xla"), "value of JAXLESLIE_COMPILER,")
-    return compiler == "llvm"
+    return compiler == "llvm" and jax.local_device_count() == 1 and jax.default_backend() == "cpu"
 
 
 def cores() -> int:
@@ -154,7 +154,7 @@ class LaneKernel(Kernel):
         with self._lock:
             if shapes not in self._programs:
                 code = b""
-                if self.devices == 1 and jax.default_backend() == "cpu" and native_wanted():
+                if native_wanted():
                     make = float64(partial(machine_code, self._one_lane, shapes, len(lanes), self._block))
                     keep = Kernel.programs if self._key else None
                     code = keep.native(repr((self._key, shapes, self._block)), make) if keep else make()
