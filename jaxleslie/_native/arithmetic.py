@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxleslie._native.arrays import Array, Place, Writer, address, each_place, stored
+from jaxleslie._native.arrays import Array, Place, Writer, each_place, store, stored
 from jaxleslie._native.code import Code, Index, Value, literal
 from jaxleslie._native.graph import Operation, Unsupported
 
@@ -214,7 +214,7 @@ def cumulation(code: Code, operation: Operation, array: Array, *, axis: int, rev
     def along(target: Array, others: Place) -> None:
         def turn(index: Index, total: Value) -> list[Value]:
             place = (*others[:axis], index * -1 + (length - 1) if reverse else index, *others[axis:])
-            code.do("store {N} {}, ptr {}", total := join(code, total, array.read(place)), address(code, target, place))
+            store(code, target, place, total := join(code, total, array.read(place)))
             return [total]
 
         code.loop(length, turn, [empty])

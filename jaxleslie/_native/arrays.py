@@ -74,13 +74,13 @@ def address(code: Code, array: Array, place: Place) -> Value:
     return code.address(array.start, flat(array.shape, place))
 
 
+def store(code: Code, array: Array, place: Place, value: Value) -> None:
+    code.do("store {N} {}, ptr {}", value, address(code, array, place))
+
+
 def copy(code: Code, source: Array, target: Array, to: Callable[[Place], Any] = lambda place: place) -> None:
     """Write each element of `source` at the place that `to` gives in `target`."""
-
-    def write(place: Place) -> None:
-        code.do("store {N} {}, ptr {}", source.read(place), address(code, target, tuple(to(place))))
-
-    each_place(code, source.shape, write)
+    each_place(code, source.shape, lambda place: store(code, target, tuple(to(place)), source.read(place)))
 
 
 def copied(code: Code, array: Array) -> Array:

@@ -19,18 +19,15 @@ from jaxleslie._native.arrays import (
     each_place,
     flat,
     in_memory,
+    store,
     stored,
 )
 from jaxleslie._native.code import Code, Index, Value, literal
 from jaxleslie._native.graph import Operation, Unsupported
 
 
-def _with(place: Place, axis: int, index: Index) -> Place:
-    return (*place[:axis], index, *place[axis + 1 :])
-
-
 def _moved(axis: int, by: int, place: Place) -> Place:
-    return _with(place, axis, place[axis] + by)
+    return (*place[:axis], place[axis] + by, *place[axis + 1 :])
 
 
 def _inserted(axis: int, index: int, place: Place) -> Place:
@@ -218,11 +215,9 @@ def _scatter(
     def write(target: Array) -> None:
         def update(place: Place) -> None:
             destination, inside = _located(code, array.shape, window, indices, dimension_numbers, place)
-            old = code.here("load {N}, ptr {}", at := address(code, target, destination))
+            old = code.here("load {N}, ptr {}", address(code, target, destination))
             new = FORMULAS[join](code, old, updates.read(place)) if join else updates.read(place)
-            code.do(
-                "store {N} {}, ptr {}", new if mode == GatherScatterMode.CLIP else choose(code, inside, new, old), at
-            )
+            store(code, target, destination, new if mode == GatherScatterMode.CLIP else choose(code, inside, new, old))
 
         copy(code, array, target)
         each_place(code, updates.shape, update)
